@@ -1,0 +1,1 @@
+"""Real-time identification of milling force coefficients and tool wear."""

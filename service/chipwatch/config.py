@@ -1,0 +1,218 @@
+"""A session's configuration: JSON over HTTP, or the same as TOML."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+MAX_TEETH = 24
+MAX_DISCS = 200
+MAX_MEMBERS = 2000
+MIN_SAMPLES_PER_REVOLUTION = 8
+MAX_SAMPLES_PER_REVOLUTION = 60_000
+
+Law = Literal["kienzle", "altintas"]
+Frame = Literal["machine", "edge"]
+Direction = Literal["up", "down"]
+EstimatorName = Literal["adaptive", "enkf_star", "enkf", "rls"]
+Axis = Literal["fx", "-fx", "fy", "-fy", "fz", "-fz"]
+Coefficient = Literal["kt", "mt", "kr", "mr", "ka", "ma", "ktc", "kte", "krc", "kre", "kac", "kae"]
+
+# Tangential, radial and axial pair of each law.
+COEFFICIENTS: dict[Law, tuple[Coefficient, ...]] = {
+    "kienzle": ("kt", "mt", "kr", "mr", "ka", "ma"),
+    "altintas": ("ktc", "kte", "krc", "kre", "kac", "kae"),
+}
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+NUMBER = BeforeValidator(_not_a_flag)
+Rpm = Annotated[float, Field(ge=1, le=500_000), NUMBER]
+FeedMm = Annotated[float, Field(ge=1e-4, le=10), NUMBER]
+LengthMm = Annotated[float, Field(ge=1e-3, le=2000), NUMBER]
+Value = Annotated[float, Field(ge=-1e6, le=1e6), NUMBER]
+Members = Annotated[int, Field(ge=10, le=MAX_MEMBERS), NUMBER]
+
+
+class Strict(BaseModel):
+    """Refuses unknown keys, NaN and infinity."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class ToolConfig(Strict):
+    diameter_mm: LengthMm
+    teeth: Annotated[int, Field(ge=1, le=MAX_TEETH), NUMBER]
+    helix_deg: float = Field(30.0, ge=-75, le=75)
+    corner_radius_mm: float = Field(0.0, ge=0, description="0 for a flat end, half the diameter for a ball")
+    pitch_deg: list[Annotated[float, Field(ge=1, le=360)]] | None = Field(
+        None,
+        max_length=MAX_TEETH,
+        description="Angle from each tooth to the one that follows it; sums to 360",
+    )
+    discs: Annotated[int, Field(ge=1, le=MAX_DISCS), NUMBER] = 23
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.corner_radius_mm > self.diameter_mm / 2:
+            raise ValueError("corner_radius_mm is more than half of diameter_mm")
+        if self.pitch_deg is not None:
+            if len(self.pitch_deg) != self.teeth:
+                raise ValueError(f"pitch_deg has {len(self.pitch_deg)} angles for {self.teeth} teeth")
+            if abs(sum(self.pitch_deg) - 360) > 0.1:
+                raise ValueError(f"pitch_deg sums to {sum(self.pitch_deg):g}, not 360")
+        return self
+
+
+class CutConfig(Strict):
+    spindle_rpm: Rpm
+    feed_per_tooth_mm: FeedMm
+    axial_depth_mm: LengthMm
+    radial_depth_mm: LengthMm
+    direction: Direction = "down"
+
+
+class AxesConfig(Strict):
+    """Which channel of a block carries each axis of the model, and with which sign."""
+
+    x: Axis = "fx"
+    y: Axis = "fy"
+    z: Axis = "fz"
+
+    @model_validator(mode="after")
+    def _each_once(self) -> Self:
+        if len({axis.lstrip("-") for axis in (self.x, self.y, self.z)}) < 3:
+            raise ValueError("x, y and z must name three different channels")
+        return self
+
+
+class SignalConfig(Strict):
+    sample_rate_hz: Annotated[float, Field(ge=10, le=1e6), NUMBER]
+    frame: Frame = "machine"
+    axes: AxesConfig = AxesConfig()
+    scale: float = Field(1.0, ge=1e-9, le=1e9, description="Newtons per unit of the samples")
+    feed_direction_deg: float = Field(
+        0.0, ge=-360, le=360, description="Direction of the feed, from the mapped x towards the mapped y"
+    )
+    band_limit_hz: float | None = Field(None, gt=0, description="Low-pass for measurement and model alike")
+    clip_n: float | None = Field(None, gt=0, description="The amplifier's range; found by itself if unset")
+    max_force_n: float = Field(1e5, gt=0, le=1e9, description="Larger values count as invalid")
+    noise_n: float | None = Field(None, ge=1e-6, le=1e6, description="One sigma; estimated if unset")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        rate = self.sample_rate_hz
+        if self.band_limit_hz is not None and not rate / 1000 <= self.band_limit_hz < rate / 2:
+            raise ValueError("band_limit_hz must lie between a thousandth and half of sample_rate_hz")
+        if self.frame == "edge" and (self.axes != AxesConfig() or self.feed_direction_deg):
+            raise ValueError("axes and feed_direction_deg apply to the machine frame only")
+        return self
+
+
+class EnkfConfig(Strict):
+    members: Members = 100
+    initial_spread: float = Field(1.0, ge=0.01, le=5, description="Scales the first ensemble's width")
+
+
+class EnkfStarConfig(EnkfConfig):
+    inflation_step: int = Field(50, ge=1, le=10**9, description="Used samples between inflations")
+    inflation_lambda: float = Field(10.0, ge=0.01, le=1e9, description="Redrawn with covariance P0 / lambda")
+    inflation_fraction: float = Field(0.1, gt=0, le=1, description="Share of the members that is redrawn")
+
+
+class RlsConfig(Strict):
+    forgetting: float = Field(0.98, ge=0.5, le=1)
+    initial_covariance: float = Field(1e5, ge=1e-6, le=1e12)
+
+
+class AdaptiveConfig(Strict):
+    switch_probability: float = Field(
+        1e-4, ge=1e-12, le=0.1, description="Chance, each revolution, that the pace of change changes"
+    )
+
+
+class BaselineConfig(Strict):
+    """The sharp tool's values, where they are known already."""
+
+    kc: float = Field(ge=1, le=1e6)
+    radial_kc: float | None = Field(None, ge=1, le=1e6)
+    chip_mm: FeedMm | None = Field(None, description="Where they hold; the cut's reference chip if unset")
+
+
+class MonitoringConfig(Strict):
+    enabled: bool = True
+    warning_percent: float = Field(15.0, gt=0, le=1000)
+    alarm_percent: float = Field(30.0, gt=0, le=1000)
+    hysteresis_percent: float = Field(5.0, ge=0, le=1000)
+    breakage_fraction: float = Field(
+        0.35, ge=0.05, le=0.6, description="A tooth under this share of its usual load is broken"
+    )
+    baseline: BaselineConfig | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.alarm_percent <= self.warning_percent:
+            raise ValueError("alarm_percent must be above warning_percent")
+        return self
+
+
+class SessionConfig(Strict):
+    name: str | None = Field(None, max_length=200, description="Free text, shown on the page")
+    tool: ToolConfig
+    cut: CutConfig
+    signal: SignalConfig
+    model: Law = "kienzle"
+    estimators: list[EstimatorName] = Field(["adaptive", "enkf_star", "rls"], min_length=1, max_length=4)
+    chip_threshold_mm: float = Field(0.01, ge=0, le=1000)
+    publish_interval_s: float = Field(0.02, ge=1e-4, le=3600, description="In signal time")
+    seed: int = Field(0, ge=0, lt=2**63)
+    initial_coefficients: dict[Coefficient, Value] = Field(
+        {}, description="Starting values, in pairs of either law; taken from the signal if unset"
+    )
+    bounds: dict[Coefficient, tuple[Value, Value]] = Field({}, description="Lowest and highest value")
+    adaptive: AdaptiveConfig = AdaptiveConfig()
+    enkf_star: EnkfStarConfig = EnkfStarConfig()
+    enkf: EnkfConfig = EnkfConfig()
+    rls: RlsConfig = RlsConfig()
+    monitoring: MonitoringConfig = MonitoringConfig()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.estimators)) < len(self.estimators):
+            raise ValueError("estimators names an estimator twice")
+        check_cut(self.tool, self.cut, self.signal.sample_rate_hz)
+        self._check_coefficients()
+        return self
+
+    def _check_coefficients(self) -> None:
+        for name, (low, high) in self.bounds.items():
+            if name not in COEFFICIENTS[self.model]:
+                raise ValueError(f"bounds.{name} is no coefficient of the {self.model} model")
+            if low >= high:
+                raise ValueError(f"bounds.{name} must be [lowest, highest]")
+            if name in ("mt", "mr", "ma") and (low < 0 or high > 1):
+                raise ValueError(f"bounds.{name} must lie within [0, 1]")
+        for names in COEFFICIENTS.values():
+            for pair in zip(names[::2], names[1::2], strict=True):
+                if sum(name in self.initial_coefficients for name in pair) == 1:
+                    raise ValueError(f"initial_coefficients needs {pair[0]} and {pair[1]} together")
+        for name, value in self.initial_coefficients.items():
+            if name in ("mt", "mr", "ma") and not 0 <= value <= 1:
+                raise ValueError(f"initial_coefficients.{name} must lie within [0, 1]")
+
+
+def check_cut(tool: ToolConfig, cut: CutConfig, sample_rate_hz: float) -> None:
+    """Raise ValueError, naming the field, if this tool and sample rate cannot have this cut."""
+    if cut.radial_depth_mm > tool.diameter_mm and not math.isclose(cut.radial_depth_mm, tool.diameter_mm):
+        raise ValueError("cut.radial_depth_mm is more than tool.diameter_mm")
+    samples = 60 * sample_rate_hz / cut.spindle_rpm
+    if not MIN_SAMPLES_PER_REVOLUTION <= samples <= MAX_SAMPLES_PER_REVOLUTION:
+        raise ValueError(
+            f"cut.spindle_rpm and signal.sample_rate_hz give {samples:.4g} samples a revolution; "
+            f"{MIN_SAMPLES_PER_REVOLUTION} to {MAX_SAMPLES_PER_REVOLUTION} are supported"
+        )

@@ -1,0 +1,1 @@
+"""What travels between producers, the service and subscribers. No I/O."""

@@ -1,0 +1,125 @@
+"""What a session reports. Whatever is not known is None, never NaN.
+
+Unknown keys are ignored when these are parsed, so an older client reads a newer service.
+"""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+State = Literal["waiting", "locking", "tracking", "air"]
+
+
+class Notice(BaseModel):
+    """A reason to doubt the estimate, or why there is none."""
+
+    code: str
+    message: str
+
+
+class Identified(BaseModel):
+    """One estimator's result. `kc` and `radial_kc` are in N/mm², at the reference chip."""
+
+    coefficients: dict[str, float] | None = None
+    std: dict[str, float] | None = None
+    kc: float | None = None
+    kc_std: float | None = None
+    radial_kc: float | None = None
+    radial_kc_std: float | None = None
+
+
+class SampleCounts(BaseModel):
+    """received = used + skipped + invalid + pending."""
+
+    received: int = 0
+    used: int = 0
+    skipped: int = Field(0, description="Below the chip threshold, in air, clipped, or without a lock")
+    missing: int = Field(0, description="Never received: the gaps in the index")
+    invalid: int = 0
+    pending: int = Field(0, description="Held until the angle is found")
+    clipped: int = Field(0, description="The part of `skipped` at the amplifier's limit")
+
+
+class TimeToLimit(BaseModel):
+    """Cutting time until the alarm limit, with its 95 % interval."""
+
+    seconds: float
+    low_s: float
+    high_s: float
+
+
+class Wear(BaseModel):
+    """Rise against the baseline, at the baseline's chip thickness."""
+
+    level: Literal["ok", "warning", "alarm"]
+    kc_percent: float
+    kc_percent_std: float
+    radial_percent: float | None
+    radial_percent_std: float | None
+    baseline_kc: float
+    baseline_radial_kc: float | None
+    baseline_chip_mm: float
+    cutting_time_s: float
+    time_to_limit: TimeToLimit | None
+
+
+class Estimate(BaseModel):
+    type: Literal["estimate"] = "estimate"
+    index: int = Field(description="Covers every sample before this one")
+    time_s: float = Field(description="`index` in signal time")
+    state: State
+    lead: str
+    estimators: dict[str, Identified]
+    coefficients_index: int | None = Field(
+        None, description="The coefficients rest on samples before this one; it steps back after an exit"
+    )
+    reference_chip_mm: float
+    spindle_rpm: float | None = None
+    runout_um: float | None = None
+    runout_angle_deg: float | None = Field(None, description="How far the offset trails tooth 0's tip")
+    tooth_load: list[float] | None = Field(None, description="Each tooth's share; sums to 1")
+    zero_n: list[float] | None = Field(None, description="The amplifier's zero on the model's axes")
+    r2: float | None = None
+    wear: Wear | None = None
+    samples: SampleCounts
+    warnings: list[Notice] = []
+
+
+class Event(BaseModel):
+    """`kind` is wear_warning, wear_alarm, breakage, tool_changed or lock_lost."""
+
+    type: Literal["event"] = "event"
+    seq: int = Field(description="Numbers a session's events from 1")
+    kind: str
+    index: int
+    time_s: float
+    message: str
+
+
+class Profile(BaseModel):
+    """Mean force of recent revolutions over the tool angle, zero removed, by channel name."""
+
+    angle_deg: list[float]
+    measured_n: dict[str, list[float]]
+    predicted_n: dict[str, list[float]]
+
+
+class Uncertain(BaseModel):
+    value: float
+    std: float
+
+
+class Prediction(BaseModel):
+    """One revolution under proposed conditions, in the machine frame. Advice only."""
+
+    angle_deg: list[float]
+    force_n: dict[str, list[float]]
+    force_std_n: dict[str, list[float]]
+    peak_force_n: Uncertain = Field(description="Largest resultant in the x-y plane")
+    peak_torque_nm: Uncertain
+    mean_torque_nm: Uncertain
+    mean_power_w: Uncertain
+    max_feed_per_tooth_mm: float | None = Field(
+        None, description="Highest feed whose peak, plus two sigma, stays under `peak_limit_n`"
+    )
+    warnings: list[Notice] = []

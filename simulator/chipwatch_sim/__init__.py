@@ -1,0 +1,1 @@
+"""A virtual dynamometer, and the Monte Carlo study of the estimators."""
