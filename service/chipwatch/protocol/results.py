@@ -104,6 +104,14 @@ class Profile(BaseModel):
     predicted_n: dict[str, list[float]]
 
 
+class Waveform(BaseModel):
+    """The last whole revolution, sample by sample, by channel name. Samples left out are absent."""
+
+    time_s: list[float]
+    measured_n: dict[str, list[float]]
+    predicted_n: dict[str, list[float]]
+
+
 class Uncertain(BaseModel):
     value: float
     std: float
