@@ -1,0 +1,69 @@
+"""The virtual dynamometer: a scenario in, measured samples and their truth out."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from chipwatch.errors import InputError
+from chipwatch.protocol.block import Block
+from chipwatch.protocol.commands import CutChange
+from chipwatch_sim.coefficients import Floats
+from chipwatch_sim.process import Process
+from chipwatch_sim.record import Record, join, regroup, to_messages
+from chipwatch_sim.scenario import Scenario
+from chipwatch_sim.sensor import Sensor, mount
+
+# Samples are always computed in these same chunks, so the size of the blocks cannot change one bit.
+CHUNK = 2**15
+
+
+class Dynamometer:
+    """Yields a record of any length in bounded memory. Each iteration starts again from sample 0."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    @cached_property
+    def noise_n(self) -> Floats:
+        """The noise of each channel, one sigma."""
+        scenario = self.scenario
+        if scenario.noise_n is not None or scenario.snr_db is None:
+            return np.full(len(scenario.channels), scenario.noise_n or 0.0)
+        process = Process(scenario)
+        index = process.cutting_sample()
+        if not len(index):
+            raise InputError(
+                "invalid_scenario", "snr_db needs some cutting to refer to; give noise_n instead"
+            )
+        truth = process.truth(index)
+        power = np.mean(mount(scenario, truth["clean"], truth["feed_direction_deg"]) ** 2, axis=1)
+        return np.asarray(np.sqrt(power / 10 ** (scenario.snr_db / 10)))
+
+    def blocks(self, size: int = 1000) -> Iterator[Record]:
+        """`size` samples at a time with their truth; gaps are left out, so the index jumps there."""
+        return regroup(self.chunks(), size)
+
+    def messages(self, size: int = 1000, angle: bool = False) -> Iterator[Block | CutChange]:
+        """What a producer would send: blocks without the gaps, each change before the block it falls in."""
+        return to_messages(self.blocks(size), self.scenario.changes, angle)
+
+    def chunks(self) -> Iterator[Record]:
+        """Every sample, in the sizes in which they are computed. A lost sample's forces are NaN."""
+        scenario, length = self.scenario, self.scenario.length
+        process, sensor = Process(scenario), Sensor(scenario, self.noise_n)
+        for start in count(0, CHUNK) if length is None else range(0, length, CHUNK):
+            index = np.arange(start, start + CHUNK if length is None else min(start + CHUNK, length))
+            truth = process.truth(index)
+            coefficients = {name: truth.pop(name) for name in scenario.sharp_coefficients}
+            zero = sensor.zero_n(index)
+            forces = sensor.measure(index, mount(scenario, truth["clean"], truth["feed_direction_deg"]), zero)
+            yield Record(scenario, start, forces, zero_n=zero, coefficients=coefficients, **truth)
+
+
+def simulate(scenario: Scenario) -> Record:
+    """The whole record at once, at about 130 bytes a sample."""
+    if scenario.length is None:
+        raise InputError("invalid_scenario", "duration_s is endless; take it from Dynamometer.blocks")
+    return join(list(Dynamometer(scenario).chunks()))
