@@ -1,0 +1,41 @@
+"""The bodies of REST answers that are not results of the pipeline."""
+
+from pydantic import BaseModel, Field
+
+from chipwatch.config import CutConfig, SessionConfig
+from chipwatch.protocol.results import Estimate, Event
+
+SESSION_ID = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
+SESSION_ID_RULE = "1 to 64 letters, digits, '_', '.' or '-', starting with a letter or a digit"
+
+
+class SessionInfo(BaseModel):
+    id: str
+    config: SessionConfig
+    created_at: float = Field(description="Unix time")
+    cut: CutConfig = Field(description="The conditions now in force")
+    producer_connected: bool
+    last_sample_age_s: float | None = Field(description="Since the last new sample; null before the first")
+    next_index: int
+    durable_index: int
+    event_count: int = Field(description="The `seq` of the newest event")
+    estimate: Estimate
+
+
+class SessionList(BaseModel):
+    items: list[SessionInfo]
+
+
+class HistoryPage(BaseModel):
+    items: list[Estimate]
+    next_start: int | None = Field(description="The `start` of the next page; null on the last")
+
+
+class EventPage(BaseModel):
+    items: list[Event]
+    next_after: int | None = Field(description="The `after` of the next page; null on the last")
+
+
+class CommandResult(BaseModel):
+    index: int = Field(description="The first sample that the command applies to")
+    durable: bool = Field(description="False only while the store fails: a crash would then undo it")
