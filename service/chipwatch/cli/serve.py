@@ -1,0 +1,52 @@
+"""`chipwatch serve`. Every flag defaults to None, so that its `CHIPWATCH_*` variable can apply."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(panel: str, text: str, default: str | bool = False, *names: str) -> Any:
+    return typer.Option(*names, help=text, show_default=default, rich_help_panel=panel)
+
+
+def serve(
+    host: Annotated[str | None, _option("Service", "Address to listen on.", "127.0.0.1")] = None,
+    port: Annotated[int | None, _option("Service", "Port; 0 picks a free one.", "8000")] = None,
+    data_dir: Annotated[
+        Path | None, _option("Service", "Folder of the store.", "the user's data folder")
+    ] = None,
+    log_level: Annotated[str | None, _option("Service", "debug, info, warning or error.", "info")] = None,
+    token: Annotated[
+        str | None, _option("Access", "Token to read and write. Other users cannot see CHIPWATCH_TOKEN.")
+    ] = None,
+    read_token: Annotated[str | None, _option("Access", "A second token, to read only.")] = None,
+    no_auth: Annotated[
+        bool, _option("Access", "Listen beyond loopback without a token.", False, "--no-auth")
+    ] = False,
+    allowed_hosts: Annotated[
+        str | None, _option("Access", "More names of this service, with commas.")
+    ] = None,
+    allowed_origins: Annotated[
+        str | None, _option("Access", "Other sites that may use it, with commas.")
+    ] = None,
+    tls_cert: Annotated[Path | None, _option("Access", "PEM certificate, for https and wss.")] = None,
+    tls_key: Annotated[Path | None, _option("Access", "Its key, if not in the same file.")] = None,
+    retention: Annotated[int | None, _option("Limits", "Estimates kept for each session.", "2000000")] = None,
+    checkpoint_interval_s: Annotated[
+        float | None, _option("Limits", "Time between checkpoints.", "1")
+    ] = None,
+    max_sessions: Annotated[int | None, _option("Limits", "Most sessions in the store.", "256")] = None,
+    max_subscribers: Annotated[int | None, _option("Limits", "Most subscribers in all.", "512")] = None,
+    client_timeout_s: Annotated[
+        float | None, _option("Limits", "Drop a socket silent for so long.", "60")
+    ] = None,
+) -> None:
+    """Run the service. Each flag can also be a variable: --data-dir is CHIPWATCH_DATA_DIR."""
+    flags = {**locals(), "no_auth": no_auth or None}
+    from chipwatch.server.settings import load_settings
+
+    settings = load_settings(**flags)
+    from chipwatch.server.run import run
+
+    run(settings)

@@ -1,0 +1,1 @@
+"""The service: sessions, their storage and fan-out, and the HTTP and WebSocket routes."""

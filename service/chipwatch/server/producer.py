@@ -1,0 +1,182 @@
+"""The producer's socket: blocks and commands in, acknowledgements out.
+
+Nothing is queued here. The next messages are read once the last are done, so TCP slows a producer
+that is too fast.
+"""
+
+import asyncio
+import logging
+import socket
+import time
+
+import numpy as np
+
+from chipwatch.errors import ChipwatchError, InputError
+from chipwatch.protocol import messages
+from chipwatch.protocol.block import Block
+from chipwatch.protocol.commands import Command
+from chipwatch.protocol.frame import decode_frame
+from chipwatch.server.link import Link, Message
+from chipwatch.server.session import Session
+from chipwatch.server.sessions import Sessions
+
+log = logging.getLogger(__name__)
+
+PROBE_S = 2.0
+_MAX_RUN_BLOCKS = 256
+_LOGGED_REFUSALS = 5
+
+
+async def serve_producer(link: Link, sessions: Sessions, session_id: str, name: str | None) -> None:
+    link.limit_buffers(socket.SO_RCVBUF, 2**18, write_bytes=2**20)
+    async with sessions.hold(session_id) as session:
+        producer = Producer(link, session, name)
+        await session.admit(producer)
+        log.info("Session %s: producer connected at sample %d", session_id, session.next_index)
+        try:
+            await producer.run()
+        finally:
+            session.producer = None
+            producer.finished.set()
+            log.info("Session %s: producer left at sample %d", session_id, session.next_index)
+
+
+class Producer:
+    def __init__(self, link: Link, session: Session, name: str | None) -> None:
+        self.name = name
+        self.finished = asyncio.Event()
+        self._link = link
+        self._session = session
+        self._number = 0  # of the last message read
+        self._run: list[Block] = []  # consecutive blocks, to be computed as one
+        self._replies: list[str] = []
+        self._unsaved_command = False
+        self._refusals = 0
+
+    async def is_alive(self) -> bool:
+        if await self._link.probe(PROBE_S):
+            return True
+        if self._link.is_open:  # otherwise it has said goodbye, and its last blocks still count
+            self.dismiss(ChipwatchError("superseded", "another producer took over from this silent one"))
+        return False
+
+    def dismiss(self, reason: ChipwatchError) -> None:
+        self._link.end(reason)
+
+    async def run(self) -> None:
+        self._link.write([messages.ready(self._session.next_index)])
+        while batch := await self._link.messages():
+            started = time.perf_counter()
+            for message in batch:
+                if self._link.dismissed:
+                    return
+                await self._take(message)
+            await self._compute_run()
+            if self._unsaved_command:  # once for all the commands of a batch
+                await self._session.secure()
+                self._unsaved_command = False
+            await self._reply()
+            self._session.counters.lag_s = time.perf_counter() - started
+
+    async def _take(self, message: Message) -> None:
+        frame = self._session.config.signal.frame
+        decode = messages.decode_message if message.is_text else decode_frame
+        item: Block | Command | messages.Flush | InputError
+        try:
+            item = decode(message.data, frame)
+        except InputError as error:
+            item = error
+        if self._run and not (isinstance(item, Block) and self._continues_run(item)):
+            await self._compute_run()
+            await self._reply()
+        self._number += 1
+        if isinstance(item, Block):
+            self._run.append(item)
+        elif isinstance(item, InputError):
+            self._refuse(item, self._number)
+            await asyncio.sleep(0)  # nothing else here yields, should the refusals come in a flood
+        elif isinstance(item, messages.Flush):
+            session = self._session
+            durable = await session.secure()
+            self._replies.append(messages.flushed(session.next_index, session.durable_index, durable))
+        else:
+            await self._command(item)
+
+    def _continues_run(self, block: Block) -> bool:
+        first, last = self._run[0], self._run[-1]
+        return (
+            block.index == last.index + len(last)
+            and len(first) > 0
+            and block.index + len(block) - first.index <= self._session.stride
+            and len(self._run) < _MAX_RUN_BLOCKS
+            and len(block.forces) == len(last.forces)
+            and (block.angle_deg is None) == (last.angle_deg is None)
+        )
+
+    async def _command(self, command: Command) -> None:
+        try:
+            await self._session.command(command)
+            self._unsaved_command = True
+        except InputError as error:
+            self._refuse(error, self._number)
+
+    async def _compute_run(self) -> None:
+        run, self._run = self._run, []
+        if run:
+            await self._compute(run, self._number - len(run) + 1)
+
+    async def _compute(self, run: list[Block], number: int) -> None:
+        session = self._session
+        next_index, durable_index = session.next_index, session.durable_index
+        try:
+            await self._push(_merged(run))
+        except InputError as error:
+            if len(run) == 1:
+                self._refuse(error, number)
+            else:  # each block gets the answer that it would have had alone
+                for offset, block in enumerate(run):
+                    await self._compute([block], number + offset)
+            return
+        session.counters.blocks += len(run)
+        for block in run:
+            if len(block):
+                next_index = max(next_index, block.index + len(block))
+            self._replies.append(messages.ack(next_index, durable_index))
+
+    async def _push(self, block: Block) -> None:
+        """A long block goes in pieces, so that the other sessions get their turns."""
+        at, count = 0, len(block)
+        while at < count:
+            if self._link.dismissed:
+                raise ChipwatchError("superseded", "this connection has ended")
+            stop = at + self._session.stride
+            await self._session.push(block if at == 0 and stop >= count else _piece(block, at, stop))
+            at = stop
+
+    def _refuse(self, error: InputError, number: int) -> None:
+        self._replies.append(messages.refusal(error, number))
+        self._session.counters.refused += 1
+        self._refusals += 1
+        if self._refusals <= _LOGGED_REFUSALS:
+            log.warning("Session %s: refused a message: %.300r", self._session.id, error.message)
+
+    async def _reply(self) -> None:
+        """An acknowledgement vouches for the commands before it, so it waits until they are saved."""
+        if not self._unsaved_command:
+            self._link.write(self._replies)
+            self._replies.clear()
+            await self._link.drain()
+
+
+def _merged(run: list[Block]) -> Block:
+    first = run[0]
+    if len(run) == 1:
+        return first
+    angles = [block.angle_deg for block in run if block.angle_deg is not None]
+    forces = np.concatenate([block.forces for block in run], axis=1)
+    return Block(first.index, forces, np.concatenate(angles) if angles else None, first.frame)
+
+
+def _piece(block: Block, start: int, stop: int) -> Block:
+    angle = None if block.angle_deg is None else block.angle_deg[start:stop]
+    return Block(block.index + start, block.forces[:, start:stop], angle, block.frame)

@@ -1,0 +1,269 @@
+"""A session while this node computes it."""
+
+import asyncio
+import json
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from chipwatch.errors import ChipwatchError, InputError
+from chipwatch.protocol.api import CommandResult
+from chipwatch.protocol.block import Block
+from chipwatch.protocol.commands import Command
+from chipwatch.protocol.results import Notice
+from chipwatch.server.bus import Bus, Update
+from chipwatch.server.engine import Engine
+from chipwatch.server.questions import Question, consult, wrap_error
+from chipwatch.server.store import Claim, FencedError, Row, Store, StoreError
+from chipwatch.server.workers import Workers
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+TURN_S = 0.004  # how long a session keeps a worker before the others get their turn
+MIN_STRIDE, MAX_STRIDE = 16, 8192
+SAVE_EARLY_ROWS = 1000
+MAX_UNSAVED_ROWS = 5000
+EVENT_SAVE_S = 0.25  # how long an event waits to be stored before it is pushed regardless
+
+
+@dataclass(slots=True)
+class Counters:
+    """One session's figures on this node, since the service started."""
+
+    blocks: int = 0
+    refused: int = 0
+    signal_s: float = 0.0
+    busy_s: float = 0.0
+    lag_s: float = 0.0
+    dropped_estimates: int = 0
+    dropped_history: int = 0
+    checkpoints: int = 0
+    checkpoint_failures: int = 0
+    failures: int = 0
+    failure: str | None = None  # why it stopped, until it is loaded again
+
+
+class Feeder(Protocol):
+    """The producer's connection, as the session sees it."""
+
+    name: str | None
+    finished: asyncio.Event
+
+    async def is_alive(self) -> bool: ...
+
+    def dismiss(self, reason: ChipwatchError) -> None: ...
+
+
+class Session:
+    def __init__(
+        self, claim: Claim, engine: Engine, store: Store, bus: Bus, workers: Workers, counters: Counters
+    ) -> None:
+        self.id = claim.record.id
+        self.claim = claim
+        self.config = engine.pipeline.config
+        self.counters = counters
+        self.durable_index = engine.next_index
+        self.stride = 256  # samples that take about one turn
+        self.producer: Feeder | None = None
+        self.users = 0
+        self.ended: ChipwatchError | None = None
+        self.attention = asyncio.Event()  # wakes the task that saves and unloads this session
+        self._engine = engine
+        self._store = store
+        self._bus = bus
+        self._workers = workers
+        self._saved_changes = engine.changes
+        self._turn = asyncio.Lock()
+        self._guard = threading.Lock()  # a cancelled caller gives up its turn while its job still runs
+        self._publishing = asyncio.Lock()
+        self._saving = asyncio.Lock()
+        self._saved = asyncio.Event()
+        self._admitting = asyncio.Lock()
+
+    @property
+    def next_index(self) -> int:
+        return self._engine.next_index
+
+    @property
+    def dirty(self) -> bool:
+        return self._engine.changes != self._saved_changes
+
+    @property
+    def storage_failing(self) -> bool:
+        return self._engine.notice is not None
+
+    def end(self, reason: ChipwatchError) -> None:
+        """Stop computing, and drop whatever is not saved."""
+        if self.ended is None:
+            self.ended = reason
+            self.attention.set()
+            if self.producer is not None:
+                self.producer.dismiss(reason)
+
+    async def admit(self, feeder: Feeder) -> None:
+        """Make `feeder` the producer, once the last one has finished. A live stranger is never ousted."""
+        async with self._admitting:
+            if (old := self.producer) is not None:
+                if feeder.name is not None and feeder.name == old.name:
+                    old.dismiss(ChipwatchError("superseded", "this producer has connected again"))
+                elif await old.is_alive():
+                    raise ChipwatchError("producer_busy", f"session {self.id} has a producer already")
+                await old.finished.wait()
+            self._check()
+            self.producer = feeder
+
+    async def push(self, block: Block) -> None:
+        """Take a block of about `stride` samples or fewer, and publish what follows from it."""
+        engine = self._engine
+        async with self._publishing:
+            index, busy_s = engine.next_index, engine.busy_s
+            updates = await self._run(lambda: engine.push(block))
+            self._account(min(len(block), engine.next_index - index), engine.busy_s - busy_s)
+            await self._publish(updates)
+        if len(engine.estimates) >= SAVE_EARLY_ROWS and not self.storage_failing:
+            self.attention.set()
+        if max(len(engine.estimates), len(engine.events)) > MAX_UNSAVED_ROWS:
+            await self.secure()
+            for rows in (engine.estimates, engine.events):
+                while len(rows) > MAX_UNSAVED_ROWS:
+                    rows.popleft()
+                    self.counters.dropped_history += 1
+
+    async def command(self, command: Command) -> int:
+        """Apply or queue a command. Returns the index from which it holds."""
+        async with self._publishing:
+            index = self.next_index if command.index is None else command.index
+            await self._publish(await self._run(lambda: self._engine.command(command)))
+        return index
+
+    async def secure(self) -> bool:
+        """Save now, unless the store is known to fail. True if all so far is durable."""
+        return not self.dirty or (not self.storage_failing and await self.save())
+
+    async def save(self) -> bool:
+        """Write the checkpoint, and the history and events that lead up to it, as one."""
+        async with self._saving:
+            if not self.dirty:
+                return True
+            try:
+                snapshot = await self._run(self._engine.snapshot)
+                await self._store.commit(self.claim, snapshot.commit)
+            except StoreError as error:
+                self._degrade(error)
+                return False
+            except FencedError as error:
+                self.end(error)
+                raise
+            finally:
+                self._saved.set()
+            _forget(self._engine.estimates, snapshot.commit.estimates)
+            _forget(self._engine.events, snapshot.commit.events)
+            self._saved_changes = snapshot.changes
+            self.durable_index = snapshot.next_index
+            self.counters.checkpoints += 1
+            if self.storage_failing:
+                log.info("Session %s: the store works again", self.id)
+                self._engine.notice = None
+            return True
+
+    async def answer(self, text: str) -> str | None:
+        """Answer a `Question` from the bus."""
+        if self.ended is not None:
+            return None
+        self.users += 1
+        try:
+            return await self._answer(Question.model_validate_json(text))
+        except ChipwatchError as error:
+            return wrap_error(error)
+        finally:
+            self.leave()
+
+    def leave(self) -> None:
+        self.users -= 1
+        if not self.users:
+            self.attention.set()
+
+    async def _answer(self, question: Question) -> str:
+        if question.command is not None:
+            index = await self.command(question.command)
+            return CommandResult(index=index, durable=await self.secure()).model_dump_json()
+        if question.kind == "save":
+            return json.dumps(await self.secure())
+        if question.kind == "unsaved_events":
+            return json.dumps(list(self._engine.events))
+        if question.kind == "status":
+            durable_index = self.durable_index
+            status = await self._run(self._engine.status)
+            status.durable_index = durable_index
+            status.producer_connected = self.producer is not None
+            return status.model_dump_json()
+        return await self._run(lambda: consult(self._engine.pipeline, question), changes_state=False)
+
+    async def _run(self, job: Callable[[], T], changes_state: bool = True) -> T:
+        def guarded() -> T:
+            with self._guard:
+                return job()
+
+        async with self._turn:
+            self._check()
+            try:
+                return await self._workers.run(guarded)
+            except InputError:
+                raise
+            except Exception as error:
+                if not changes_state:
+                    raise
+                # The pipeline may be half updated, so its state must never be saved.
+                log.exception("Session %s failed, and goes back to sample %d", self.id, self.durable_index)
+                self.counters.failures += 1
+                cause = f"{type(error).__name__}: {error}"
+                message = f"session {self.id} failed ({cause}) and is back at sample {self.durable_index}"
+                self.counters.failure = message
+                failure = ChipwatchError("session_failed", message)
+                self.end(failure)
+                raise failure from error
+
+    def _check(self) -> None:
+        if self.ended is not None:
+            raise ChipwatchError(self.ended.code, self.ended.message)
+
+    def _account(self, samples: int, busy_s: float) -> None:
+        self.counters.signal_s += samples / self.config.signal.sample_rate_hz
+        self.counters.busy_s += busy_s
+        if busy_s > 2 * TURN_S:
+            self.stride = max(self.stride // 2, MIN_STRIDE)
+        elif busy_s < TURN_S and 2 * samples >= self.stride:
+            self.stride = min(self.stride * 2, MAX_STRIDE)
+
+    async def _publish(self, updates: list[Update]) -> None:
+        if self._engine.events and any(update.events for update in updates):
+            await self._await_saved_events()
+        for update in updates:
+            self._bus.publish(update)
+
+    async def _await_saved_events(self) -> None:
+        """An event that was pushed but lost in a crash would leave its number to another."""
+        try:
+            async with asyncio.timeout(EVENT_SAVE_S):
+                while self._engine.events and not self.storage_failing and self.ended is None:
+                    self._saved.clear()
+                    self.attention.set()
+                    await self._saved.wait()
+        except TimeoutError:
+            log.debug("Session %s: pushing an event before it is stored", self.id)
+
+    def _degrade(self, error: StoreError) -> None:
+        self.counters.checkpoint_failures += 1
+        if not self.storage_failing:
+            log.warning("Session %s: %s. Identification goes on, unsaved", self.id, error)
+        message = f"Nothing after sample {self.durable_index} is saved, because {error}."
+        self._engine.notice = Notice(code="storage_failed", message=message)
+
+
+def _forget(unsaved: deque[Row], saved: Sequence[Row]) -> None:
+    while saved and unsaved and unsaved[0].key <= saved[-1].key:
+        unsaved.popleft()

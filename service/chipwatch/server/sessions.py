@@ -1,0 +1,177 @@
+"""All sessions, wherever they are computed. The routes and the plant bridges work through this."""
+
+import asyncio
+import json
+import logging
+import time
+from contextlib import AbstractAsyncContextManager
+
+from chipwatch.config import SessionConfig
+from chipwatch.errors import ChipwatchError
+from chipwatch.protocol.api import SessionInfo
+from chipwatch.protocol.block import MAX_INDEX
+from chipwatch.protocol.commands import Command, PredictRequest
+from chipwatch.protocol.results import Notice
+from chipwatch.server.bus import Bus, Update
+from chipwatch.server.engine import Status, first_commit, restore
+from chipwatch.server.questions import Question, consult, unwrap
+from chipwatch.server.residents import Residents
+from chipwatch.server.session import Session
+from chipwatch.server.settings import Settings
+from chipwatch.server.store import Record, Row, Store, not_found
+from chipwatch.server.workers import Workers
+
+log = logging.getLogger(__name__)
+
+END = MAX_INDEX + 1
+
+
+class Sessions:
+    """Results that are only passed on are returned as JSON text."""
+
+    def __init__(self, settings: Settings, store: Store, bus: Bus, workers: Workers) -> None:
+        self.settings = settings
+        self.bus = bus
+        self.workers = workers
+        self.residents = Residents(store, bus, workers, settings.checkpoint_interval_s)
+        self.progress: str | None = "starting"  # None once the kernels are ready
+        self.subscribers = 0
+        self._store = store
+        self._creating = asyncio.Lock()
+
+    def check_ready(self) -> None:
+        if self.progress is not None:
+            raise ChipwatchError("not_ready", f"the service is not ready yet: {self.progress}")
+
+    async def create(self, session_id: str, config: SessionConfig) -> bool:
+        """False if the session exists with this very configuration."""
+        self.check_ready()
+        async with self._creating:
+            if await self._store.record(session_id) is None:
+                if len(await self._store.records()) >= (most := self.settings.max_sessions):
+                    message = f"the limit of {most} sessions is reached: delete one, or raise --max-sessions"
+                    raise ChipwatchError("too_many_sessions", message)
+                commit = await self.workers.run(lambda: first_commit(config))
+                record = Record(session_id, config.model_dump_json(), time.time(), commit.status)
+                if await self._store.create(record, commit.checkpoint):
+                    log.info("Session %s created", session_id)
+                    return True
+            existing = SessionConfig.model_validate_json((await self._record(session_id)).config)
+        if differing := [name for name, value in config if value != getattr(existing, name)]:
+            message = f"session {session_id} exists with another configuration ({', '.join(differing)})"
+            raise ChipwatchError("session_exists", message)
+        return False
+
+    async def delete(self, session_id: str) -> None:
+        if not await self._store.delete(session_id):
+            raise not_found(session_id)
+        self.bus.publish(Update(session_id, 0, deleted=True))
+        self.residents.counters.pop(session_id, None)
+        log.info("Session %s deleted", session_id)
+
+    def hold(self, session_id: str) -> AbstractAsyncContextManager[Session]:
+        self.check_ready()
+        return self.residents.hold(session_id)
+
+    async def status(self, session_id: str) -> Status:
+        """The current estimate and position, covering every acknowledged sample."""
+        if (answer := await self._ask(session_id, Question(kind="status"))) is not None:
+            return Status.model_validate_json(answer)
+        return self._stored_status(await self._record(session_id))
+
+    async def info(self, session_id: str) -> SessionInfo:
+        return _info(await self._record(session_id), await self.status(session_id))
+
+    async def infos(self) -> list[SessionInfo]:
+        async def one(record: Record) -> SessionInfo:
+            try:
+                answer = await self._ask(record.id, Question(kind="status"))
+            except ChipwatchError:  # one session's trouble must not hide the others
+                answer = None
+            return _info(
+                record, Status.model_validate_json(answer) if answer else self._stored_status(record)
+            )
+
+        return await asyncio.gather(*map(one, await self._store.records()))
+
+    async def command(self, session_id: str, command: Command) -> str:
+        question = Question(kind="command", command=command)
+        if (answer := await self._ask(session_id, question)) is not None:
+            return answer
+        async with self.hold(session_id) as session:
+            if (answer := await session.answer(question.model_dump_json())) is None:
+                raise ChipwatchError("session_busy", f"session {session_id} has just moved; try again")
+        return unwrap(answer)
+
+    async def profile(self, session_id: str) -> str:
+        return await self._consult(session_id, Question(kind="profile"))
+
+    async def predict(self, session_id: str, request: PredictRequest) -> str:
+        return await self._consult(session_id, Question(kind="predict", request=request))
+
+    async def history(self, session_id: str, start: int, stop: int, step: int, limit: int) -> list[Row]:
+        """As `Store.history`, and including what a running session has published up to now."""
+        await self._record(session_id)
+        rows = await self._store.history(session_id, start, stop, step, limit)
+        if len(rows) < limit:
+            await self._ask(session_id, Question(kind="save"))
+            start = rows[-1].key + step if rows else start
+            rows += await self._store.history(session_id, start, stop, step, limit - len(rows))
+        return rows
+
+    async def thinning_step(self, session_id: str, start: int, stop: int, max_points: int) -> int:
+        """The `step` that spreads at most `max_points` estimates over a range."""
+        first = await self.history(session_id, start, stop, 1, 1)
+        last = min(stop - 1, (await self.status(session_id)).estimate.index)
+        return max(last - first[0].key, 0) // max_points + 1 if first else 1
+
+    async def events(self, session_id: str, after: int, limit: int) -> list[Row]:
+        """As `Store.events`, and including those that a failing store has not taken."""
+        await self._record(session_id)
+        # Asked first: an event saved in between is then found twice, rather than not at all.
+        unsaved = json.loads(await self._ask(session_id, Question(kind="unsaved_events")) or "[]")
+        rows = await self._store.events(session_id, after, limit)
+        after = rows[-1].key if rows else after
+        return (rows + [Row(seq, text) for seq, text in unsaved if seq > after])[:limit]
+
+    async def _consult(self, session_id: str, question: Question) -> str:
+        if (answer := await self._ask(session_id, question)) is not None:
+            return answer
+        self.check_ready()
+        record = await self._record(session_id)
+        checkpoint = await self._store.checkpoint(session_id)
+        if checkpoint is None:
+            raise not_found(session_id)
+        return await self.workers.run(lambda: consult(restore(record, checkpoint), question))
+
+    async def _ask(self, session_id: str, question: Question) -> str | None:
+        answer = await self.bus.ask(session_id, question.model_dump_json(exclude_none=True))
+        return None if answer is None else unwrap(answer)
+
+    async def _record(self, session_id: str) -> Record:
+        record = await self._store.record(session_id)
+        if record is None:
+            raise not_found(session_id)
+        return record
+
+    def _stored_status(self, record: Record) -> Status:
+        status = Status.model_validate_json(record.status)
+        if (counters := self.residents.counters.get(record.id)) and counters.failure:
+            status.estimate.warnings.append(Notice(code="session_failed", message=counters.failure))
+        return status
+
+
+def _info(record: Record, status: Status) -> SessionInfo:
+    last = status.last_sample_at
+    return SessionInfo(
+        id=record.id,
+        config=SessionConfig.model_validate_json(record.config),
+        created_at=record.created_at,
+        cut=status.cut,
+        producer_connected=status.producer_connected,
+        last_sample_age_s=None if last is None else max(time.time() - last, 0.0),
+        next_index=status.estimate.index,
+        durable_index=status.durable_index,
+        event_count=status.event_count,
+        estimate=status.estimate,
+    )

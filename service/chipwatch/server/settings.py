@@ -1,0 +1,96 @@
+"""The service's settings: flags of `chipwatch serve`, or `CHIPWATCH_*` variables."""
+
+import ipaddress
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, FilePath, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from chipwatch.errors import InputError, describe
+
+
+def default_data_dir() -> Path:
+    if sys.platform == "win32":
+        base = os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/AppData/Local")
+    else:
+        base = os.environ.get("XDG_DATA_HOME") or os.path.expanduser("~/.local/share")
+    return Path(base) / "chipwatch"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="CHIPWATCH_", env_ignore_empty=True, allow_inf_nan=False)
+
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(8000, ge=0, le=65535)
+    data_dir: Path = Field(default_factory=default_data_dir)
+
+    token: SecretStr | None = None
+    read_token: SecretStr | None = None
+    no_auth: bool = False
+    allowed_hosts: Annotated[list[str], NoDecode] = []
+    allowed_origins: Annotated[list[str], NoDecode] = []
+    tls_cert: FilePath | None = None
+    tls_key: FilePath | None = None
+
+    retention: int = Field(2_000_000, ge=1, le=2**53, description="Estimates, and events, kept a session")
+    checkpoint_interval_s: float = Field(1.0, ge=0.01, le=3600)
+    max_sessions: int = Field(256, ge=1)
+    max_subscribers: int = Field(512, ge=1)
+    client_timeout_s: float = Field(60.0, ge=1, le=86400)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    @field_validator("allowed_hosts", "allowed_origins", mode="before")
+    @classmethod
+    def _split(cls, value: Any) -> Any:
+        names = value.split(",") if isinstance(value, str) else value
+        return [name.strip().lower().rstrip("/") for name in names if name.strip()]
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _lower(cls, value: Any) -> Any:
+        return value.lower() if isinstance(value, str) else value
+
+    @field_validator("token", "read_token")
+    @classmethod
+    def _fits_a_header(cls, value: SecretStr | None) -> SecretStr | None:
+        if value is not None and not re.fullmatch(r"[!-~]{1,512}", value.get_secret_value()):
+            raise ValueError("must be 1 to 512 printable ASCII characters, without spaces")
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.read_token is not None and self.token is None:
+            raise ValueError("--read-token needs --token too, or anybody could write")
+        if self.read_token is not None and self.read_token == self.token:
+            raise ValueError("--read-token must differ from --token")
+        if self.tls_key is not None and self.tls_cert is None:
+            raise ValueError("--tls-key needs --tls-cert")
+        self.check_binding(self.host)
+        return self
+
+    def check_binding(self, host: str) -> None:
+        """Raise ValueError if listening on `host` would open the service to the network by accident."""
+        if not is_loopback(host) and self.token is None and not self.no_auth:
+            raise ValueError(
+                f"listening on {host} opens the service to the network: "
+                "set a token (CHIPWATCH_TOKEN or --token), or pass --no-auth to go without"
+            )
+
+
+def load_settings(**flags: Any) -> Settings:
+    """Flags that are not None take precedence over the environment."""
+    try:
+        return Settings(**{name: value for name, value in flags.items() if value is not None})
+    except ValidationError as error:
+        raise InputError("invalid_settings", describe(error)) from None
