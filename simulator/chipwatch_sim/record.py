@@ -106,11 +106,16 @@ def regroup(records: Iterable[Record], size: int) -> Iterator[Record]:
         yield join(held)
 
 
-def to_messages(
-    records: Iterable[Record], changes: Sequence[CutChange], angle: bool
-) -> Iterator[Block | CutChange]:
+def announced(records: Iterable[Record], changes: Sequence[CutChange]) -> Iterator[Record | CutChange]:
+    """Put each change before the first record that it affects."""
     waiting = list(reversed(changes))
     for record in records:
         while waiting and (waiting[-1].index or 0) < record.index + len(record):
             yield waiting.pop()
-        yield record.block(angle)
+        yield record
+
+
+def to_messages(
+    records: Iterable[Record], changes: Sequence[CutChange], angle: bool
+) -> Iterator[Block | CutChange]:
+    return (item.block(angle) if isinstance(item, Record) else item for item in announced(records, changes))

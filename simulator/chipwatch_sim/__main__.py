@@ -1,0 +1,3 @@
+from chipwatch_sim.cli import main
+
+main()

@@ -1,0 +1,232 @@
+"""The flags that describe a scenario, shared by `stream` and `record`."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Annotated, Any, Literal, get_type_hints
+
+import typer
+from pydantic import ValidationError
+
+from chipwatch.errors import InputError, describe
+from chipwatch.protocol.commands import CutChange
+from chipwatch_sim.coefficients import Schedule, ramp, step
+from chipwatch_sim.presets import PRESETS, paper
+from chipwatch_sim.scenario import Scenario
+
+# Help by panel and flag. A flag sets the scenario's field of the same name, unless it is in REPEATED.
+FLAGS = {
+    "Tool": {
+        "diameter_mm": "Diameter.",
+        "teeth": "Number of teeth.",
+        "helix_deg": "Helix angle.",
+        "corner_radius_mm": "0 for a flat end, half the diameter for a ball.",
+        "pitch_deg": "Angle from each tooth to the next, as 170,190.",
+        "discs": "Axial slices.",
+        "runout_um": "Offset of the tool's axis from the spindle's.",
+        "runout_angle_deg": "How far the offset trails tooth 0's tip.",
+        "break_at_s": "When a tooth breaks off.",
+        "broken_tooth": "Which one, from 0.",
+    },
+    "Cut": {
+        "spindle_rpm": "Programmed speed.",
+        "feed_per_tooth_mm": "Feed.",
+        "axial_depth_mm": "Depth of cut.",
+        "radial_depth_mm": "Width of cut; the diameter for a slot.",
+        "direction": "Up or down milling.",
+        "change": "Announce new conditions, as 2.5:feed_per_tooth_mm=0.2,axial_depth_mm=3.",
+        "trochoidal": "Use the true chip, not the circular approximation.",
+        "start_angle_deg": "Tool angle at the first sample.",
+        "speed_error_percent": "True speed against the programmed one.",
+        "wander_percent": "Amplitude of a sine on the speed.",
+        "wander_period_s": "Its period.",
+    },
+    "Coefficients": {
+        "model": "Force law.",
+        "material": "Set of coefficients.",
+        "coefficients": "Replace some of them, as kt=1500,mt=0.25.",
+        "case": "The paper's course of k and m over the cut.",
+        "wear_percent": "Rise of kc by the end of the cut.",
+        "radial_wear_percent": "Rise of the radial kc, if it differs.",
+        "wear_after_s": "Cutting time before the wear begins.",
+        "step": "Multiply coefficients from a time on, as 2.5:kt=1.2,kr=1.5.",
+        "ramp": "Take coefficients linearly to a multiple, as 2:8:kt=1.2.",
+    },
+    "Timeline": {
+        "revolutions": "Length of the cut.",
+        "duration_s": "The same in seconds; inf streams without end.",
+        "air_before_s": "Air before the cut.",
+        "air_after_s": "Air after the cut.",
+        "pause": "Air within the cut, as START_S:LENGTH_S.",
+        "transition": "How the tool enters and leaves the work.",
+        "ramp_revolutions": "Length of a ramped transition.",
+    },
+    "Measuring chain": {
+        "sample_rate_hz": "Sample rate.",
+        "frame": "fx and fy, or the paper's ft and fr.",
+        "axial": "Add the fz channel.",
+        "feed_direction_deg": "Direction of the feed, from x towards y.",
+        "axes": "Channel and sign that carry x, y and z, as --axes=-fy,fx,fz.",
+        "scale": "Newtons per unit of the samples.",
+        "ringing_hz": "The dynamometer's resonance.",
+        "ringing_damping": "Its damping ratio.",
+        "snr_db": "Noise against each channel's power in the cut.",
+        "noise_n": "Noise as one sigma instead; 0 for none.",
+        "offset_n": "The amplifier's zero, as 30 or as 30,-10.",
+        "drift_n_per_s": "Its drift, likewise.",
+        "spikes_per_s": "Mean rate of one-sample spikes.",
+        "spike_n": "Their height.",
+        "clip_n": "The amplifier's range.",
+        "quantum_n": "The converter's step.",
+        "gap": "Lost samples, as START_S:LENGTH_S.",
+        "seed": "Seed of the noise and the spikes.",
+    },
+}
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _per_channel(text: str) -> float | list[float]:
+    return _numbers(text) if "," in text else float(text)
+
+
+def _pairs(text: str) -> dict[str, str]:
+    return {name.strip(): value.strip() for name, value in (part.split("=") for part in text.split(","))}
+
+
+def _named_numbers(text: str) -> dict[str, float]:
+    return {name: _finite(value) for name, value in _pairs(text).items()}
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def _span(text: str, _rate_hz: float) -> tuple[float, float]:
+    start, length = text.split(":")
+    return float(start), float(length)
+
+
+def _change(text: str, rate_hz: float) -> CutChange:
+    at, conditions = text.split(":")
+    return CutChange.model_validate({**_pairs(conditions), "index": round(float(at) * rate_hz)})
+
+
+def _step(text: str, _rate_hz: float) -> Schedule:
+    at, factors = text.split(":")
+    return step(_finite(at), **_named_numbers(factors))
+
+
+def _ramp(text: str, _rate_hz: float) -> Schedule:
+    start, end, factors = text.split(":")
+    return ramp(_finite(start), _finite(end), **_named_numbers(factors))
+
+
+PARSED: dict[str, Callable[[str], Any]] = {
+    "pitch_deg": _numbers,
+    "coefficients": _named_numbers,
+    "axes": lambda text: text.split(","),
+    "offset_n": _per_channel,
+    "drift_n_per_s": _per_channel,
+}
+# Flag: the field that collects its values, and how to read one at a given sample rate.
+REPEATED: dict[str, tuple[str, Callable[[str, float], Any]]] = {
+    "change": ("changes", _change),
+    "step": ("schedules", _step),
+    "ramp": ("schedules", _ramp),
+    "pause": ("pauses", _span),
+    "gap": ("gaps", _span),
+}
+HELP = {name: text for panel in FLAGS.values() for name, text in panel.items()}
+
+
+def _spelled(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _read(name: str, text: str, parse: Callable[[], Any]) -> Any:
+    try:
+        return parse()
+    except ValidationError as error:
+        raise InputError("invalid_scenario", f"{_spelled(name)} {text!r}: {describe(error)}") from None
+    except (ValueError, OverflowError, TypeError):
+        raise InputError("invalid_scenario", f"cannot read {_spelled(name)} {text!r}. {HELP[name]}") from None
+
+
+def build_scenario(preset: str, flags: dict[str, Any]) -> Scenario:
+    """The preset, with the flags that were given in place of its own values."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    if "revolutions" in given and "duration_s" in given:
+        raise InputError("invalid_scenario", "give --revolutions or --duration-s, not both")
+    base = PRESETS[preset](given.get("duration_s"))
+    if "revolutions" in given:  # a preset lays out its timeline for the length of the cut
+        cut = {
+            name: given[name] for name in ("revolutions", "spindle_rpm", "sample_rate_hz") if name in given
+        }
+        base = PRESETS[preset](Scenario(**{"spindle_rpm": base.spindle_rpm, **cut}).cut_s)
+    rate_hz = given.get("sample_rate_hz", base.sample_rate_hz)
+    fields: dict[str, Any] = {}
+    for name, value in given.items():
+        if name in REPEATED:
+            field, parse = REPEATED[name]
+            for text in value:
+                fields.setdefault(field, []).append(_read(name, text, partial(parse, text, rate_hz)))
+        else:
+            fields[name] = _read(name, value, partial(PARSED[name], value)) if name in PARSED else value
+    return base.replace(**fields)
+
+
+def _parameters() -> list[inspect.Parameter]:
+    hints, defaults = get_type_hints(Scenario), paper()
+    choice = typer.Option(
+        help="What the flags below change: the paper's cut, whose values they show, or the demo's."
+    )
+    keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    parameters = [keyword("preset", default="paper", annotation=Annotated[Literal["paper", "demo"], choice])]
+    for panel, flags in FLAGS.items():
+        for name, text in flags.items():
+            kind: Any = list[str] if name in REPEATED else str if name in PARSED else hints[name]
+            default = getattr(defaults, name, None)
+            shown = (
+                f"{default:g}"
+                if type(default) in (int, float)
+                else default
+                if isinstance(default, str)
+                else False
+            )
+            option = typer.Option(
+                _spelled(name),
+                help=f"{text} Repeatable." if name in REPEATED else text,
+                show_default=shown,
+                rich_help_panel=panel,
+            )
+            parameters.append(keyword(name, default=None, annotation=Annotated[kind | None, option]))
+    return parameters
+
+
+def with_scenario(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the scenario's flags in place of the command's first parameter, a `Scenario`."""
+
+    @wraps(command)
+    def run(preset: str, **flags: Any) -> None:
+        command(build_scenario(preset, {name: flags.pop(name) for name in HELP}), **flags)
+
+    parameters = [*list(inspect.signature(command).parameters.values())[1:], *_parameters()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+Angle = Annotated[bool, typer.Option("--angle", help="Include the tool angle, as an encoder would.")]
+Estimators = Annotated[
+    str | None, typer.Option(help="The session's estimators, the lead first, as enkf_star,rls.")
+]
+
+
+def session_overrides(estimators: str | None) -> dict[str, Any]:
+    return {} if estimators is None else {"estimators": estimators.split(",")}
