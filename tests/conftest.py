@@ -17,6 +17,15 @@ def recordings():
     return Path(folder)
 
 
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """One running service for all tests that need no flags of their own. Use unique session ids."""
+    from tests.support.service import Service
+
+    with Service(tmp_path_factory.mktemp("service")) as running:
+        yield running
+
+
 def pytest_addoption(parser):
     parser.addoption("--fail-on-skip", action="store_true", help="count every skipped test as a failure")
 
