@@ -1,6 +1,6 @@
 # Needs Python 3.11 to 3.13 and make. Everything is installed into $(VENV).
 PYTHON ?= python3
-VENV ?= .venv
+VENV := .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
 .PHONY: demo test bench lint
@@ -16,7 +16,8 @@ test: $(VENV)/.has-test
 bench: $(VENV)/.has-bench
 	"$(BIN)/python" -m benchmarks $(ARGS)
 
-lint: $(VENV)/.has-lint
+# mypy needs the types of the optional packages, which come with the test extra.
+lint: $(VENV)/.has-test $(VENV)/.has-lint
 	"$(BIN)/ruff" check
 	"$(BIN)/ruff" format --check
 	"$(BIN)/mypy"

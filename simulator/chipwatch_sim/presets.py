@@ -1,19 +1,27 @@
 """The scenarios that the command line starts from."""
 
 from collections.abc import Callable
+from typing import Any
 
+from chipwatch.errors import InputError
 from chipwatch.protocol.commands import CutChange
 from chipwatch_sim.scenario import Scenario
 
+TIMING = ("revolutions", "duration_s", "spindle_rpm", "sample_rate_hz")
+"""The fields that a preset takes, since it lays out its timeline from them."""
 
-def paper(duration_s: float | None = None) -> Scenario:
-    return Scenario(revolutions=100, duration_s=duration_s)
+
+def paper(**timing: Any) -> Scenario:
+    return Scenario(revolutions=100).replace(**timing)
 
 
-def demo(duration_s: float | None = None) -> Scenario:
+def demo(**timing: Any) -> Scenario:
     """A tool from new to worn over three passes in steel, as a table dynamometer with no encoder sees it."""
-    life = 60.0 if duration_s is None else duration_s
-    tool = Scenario(teeth=3, helix_deg=35, spindle_rpm=3000, radial_depth_mm=4, duration_s=life)
+    length = {} if "revolutions" in timing else {"duration_s": 60.0}
+    tool = Scenario(teeth=3, helix_deg=35, spindle_rpm=3000, radial_depth_mm=4).replace(**length | timing)
+    if tool.length is None:
+        raise InputError("invalid_scenario", "the demo's tool wears out, so duration_s must be finite")
+    life = tool.cut_s
     pause = min(life / 40, 1.5)
     return tool.replace(
         runout_um=8,
@@ -37,4 +45,4 @@ def demo(duration_s: float | None = None) -> Scenario:
     )
 
 
-PRESETS: dict[str, Callable[[float | None], Scenario]] = {"paper": paper, "demo": demo}
+PRESETS: dict[str, Callable[..., Scenario]] = {"paper": paper, "demo": demo}

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Self, get_args
 
+import numpy as np
 from pydantic import ValidationError
 
 from chipwatch.config import COEFFICIENTS, Direction, Frame, Law, SessionConfig, check_cut
@@ -186,10 +187,12 @@ class Scenario:
                 f"{name} must be one of {', '.join(get_args(choices))}",
             )
         _require(0 <= self.broken_tooth < self.teeth, f"broken_tooth must lie in 0 to {self.teeth - 1}")
-        for name, value in self.coefficients.items():
+        scheduled = [name for schedule in self.schedules for name in schedule(np.zeros(1))]
+        for name in (*self.coefficients, *scheduled):
             _require(
                 name in COEFFICIENTS[self.model], f"{name!r} is no coefficient of the {self.model} model"
             )
+        for name, value in self.coefficients.items():
             _require(_bounded(value), f"coefficients.{name} must be a finite number, of at most 1e12")
             _require(name not in EXPONENTS or 0 <= value <= 1, f"coefficients.{name} must lie within [0, 1]")
 

@@ -10,8 +10,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from chipwatch.config import COEFFICIENTS, CutConfig
-from chipwatch.errors import InputError
+from chipwatch.config import CutConfig
 from chipwatch.protocol.block import MAX_INDEX
 from chipwatch_sim.coefficients import EXPONENTS, RADIAL, Floats
 from chipwatch_sim.cutter import TURN, Faces, cutting_arc
@@ -191,11 +190,10 @@ class Timeline:
                 values[name] = values[name] * (1 + percent / 100 * life)
         for schedule in scenario.schedules:
             for name, multiple in schedule(index / scenario.sample_rate_hz).items():
-                if name not in COEFFICIENTS[scenario.model]:
-                    message = f"a schedule names {name!r}, no coefficient of the {scenario.model} model"
-                    raise InputError("invalid_scenario", message)
                 if name in values:
                     values[name] = values[name] * multiple
+        for name in values.keys() & EXPONENTS:  # above 1, a vanishing chip would take an infinite force
+            values[name] = np.clip(values[name], 0, 1)
         return {name: v if np.ptp(v) else float(np.ravel(v)[0]) for name, v in values.items()}
 
     def _life(self, index: Indices) -> Floats:

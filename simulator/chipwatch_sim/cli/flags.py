@@ -1,7 +1,6 @@
 """The flags that describe a scenario, shared by `stream` and `record`."""
 
 import inspect
-import math
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Annotated, Any, Literal, get_type_hints
@@ -12,7 +11,7 @@ from pydantic import ValidationError
 from chipwatch.errors import InputError, describe
 from chipwatch.protocol.commands import CutChange
 from chipwatch_sim.coefficients import Schedule, ramp, step
-from chipwatch_sim.presets import PRESETS, paper
+from chipwatch_sim.presets import PRESETS, TIMING, paper
 from chipwatch_sim.scenario import Scenario
 
 # Help by panel and flag. A flag sets the scenario's field of the same name, unless it is in REPEATED.
@@ -102,7 +101,7 @@ def _named_numbers(text: str) -> dict[str, float]:
 
 
 def _finite(text: str) -> float:
-    if not math.isfinite(value := float(text)):
+    if not abs(value := float(text)) <= 1e12:
         raise ValueError(text)
     return value
 
@@ -163,19 +162,15 @@ def build_scenario(preset: str, flags: dict[str, Any]) -> Scenario:
     given = {name: value for name, value in flags.items() if value is not None}
     if "revolutions" in given and "duration_s" in given:
         raise InputError("invalid_scenario", "give --revolutions or --duration-s, not both")
-    base = PRESETS[preset](given.get("duration_s"))
-    if "revolutions" in given:  # a preset lays out its timeline for the length of the cut
-        cut = {
-            name: given[name] for name in ("revolutions", "spindle_rpm", "sample_rate_hz") if name in given
-        }
-        base = PRESETS[preset](Scenario(**{"spindle_rpm": base.spindle_rpm, **cut}).cut_s)
-    rate_hz = given.get("sample_rate_hz", base.sample_rate_hz)
+    base = PRESETS[preset](**{name: given[name] for name in TIMING if name in given})
     fields: dict[str, Any] = {}
     for name, value in given.items():
         if name in REPEATED:
             field, parse = REPEATED[name]
             for text in value:
-                fields.setdefault(field, []).append(_read(name, text, partial(parse, text, rate_hz)))
+                fields.setdefault(field, []).append(
+                    _read(name, text, partial(parse, text, base.sample_rate_hz))
+                )
         else:
             fields[name] = _read(name, value, partial(PARSED[name], value)) if name in PARSED else value
     return base.replace(**fields)
