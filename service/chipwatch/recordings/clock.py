@@ -62,7 +62,13 @@ def measure_step(times: Floats) -> Step | None:
     if len(rows) < 2:
         return None
     unit = Rounding().unit_at(times[rows])[1:]
-    steps = np.diff(times[rows]) / np.diff(rows)
+    steps, weights, rows = np.diff(times[rows]) / np.diff(rows), np.diff(rows), rows[1:]
+    if unit.max() > 0.25 * steps.mean():
+        # With significant digits the rounding changes along the column. Take the part that tells the most.
+        units, counts = np.unique(unit, return_counts=True)
+        part = unit == units[np.argmax(counts**2 / np.maximum(units, 0.25 * steps.mean()))]
+        if part.sum() >= 20:
+            unit, steps, weights, rows = unit[part], steps[part], weights[part], rows[part]
     usual = float(np.sort(steps)[(len(steps) - 1) // 2])
     if usual < 0 or not (steps > 0).any():
         return None
@@ -70,7 +76,7 @@ def measure_step(times: Floats) -> Step | None:
     near, rounded = off <= 0.501 * usual, off <= 1.01 * unit
     # Steps of one last digit and of two: rounding if that is common, lost samples if it is rare.
     regular = near | rounded if usual == 0 or np.mean(rounded & ~near) > 0.05 else near
-    weights = np.diff(rows)[regular]
+    weights = weights[regular]
     span = float(steps[regular] @ weights)
     if span <= 0:
         return None
@@ -79,7 +85,7 @@ def measure_step(times: Floats) -> Step | None:
     stretches = 1 + np.count_nonzero(~regular)
     error = max(float(np.median(unit)), 3 * float(np.std(steps[regular])))
     tolerance = min(error * float(stretches) ** 0.5 / span, 0.02)
-    first_uneven = int(rows[1:][uneven][0]) if np.mean(uneven) > UNEVEN_SHARE and uneven.sum() > 2 else None
+    first_uneven = int(rows[uneven][0]) if np.mean(uneven) > UNEVEN_SHARE and uneven.sum() > 2 else None
     return Step(size, tolerance, first_uneven)
 
 

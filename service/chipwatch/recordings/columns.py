@@ -104,13 +104,12 @@ def _in_newtons(table: Table, channels: list[Channel], scale: float | None) -> l
             unit = next(unit for unit, factor in zip(units, factors, strict=True) if factor)
             table.warn("scale", f"the file says {unit}, but each unit was taken as {scale:g} N, as asked.")
         return channels
-    for channel, unit, factor in zip(channels, units, factors, strict=True):
-        if unit and factor is None:
-            table.warn(
-                "unit",
-                f"column {table.title(channel.column)} is in '{unit[:20]}', and was taken as newtons. "
-                "If it is not, every coefficient is off by the same factor: pass --scale.",
-            )
+    if strange := sorted({unit[:20] for unit, f in zip(units, factors, strict=True) if unit and f is None}):
+        table.warn(
+            "unit",
+            f"the forces are in {', '.join(strange)}, and were taken as newtons. "
+            "If they are not, every coefficient is off by the same factor: pass --scale.",
+        )
     if len(known) == 1 and known != {1.0} and "" in units:
         message = "some force columns have a unit and others none. Give each its unit, or pass --scale."
         raise table.error("ambiguous_file", message)

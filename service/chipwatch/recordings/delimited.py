@@ -183,7 +183,8 @@ class DelimitedTable(GridTable):
             source = self.sample_lines(islice(self._lines(stream), first - 1, None))
             while lines := list(islice(source, CHUNK_ROWS)):
                 recent = recent[-100:] + lines[-100:]
-                if not lines[-1].endswith("\n") and self._is_cut_off(recent[-1], recent[:-1]):
+                short = count + len(lines) < (self.header.announced_rows or 0)
+                if not lines[-1].endswith("\n") and self._is_cut_off(recent[-1], recent[:-1], short):
                     lines.pop()
                     self._warn_cut_off(first + len(lines))
                 progress = cast(IO[bytes], stream.buffer).tell() / size
@@ -229,7 +230,7 @@ class DelimitedTable(GridTable):
                 return None
         return values
 
-    def _is_cut_off(self, last: str, before: list[str]) -> bool:
+    def _is_cut_off(self, last: str, before: list[str], short: bool) -> bool:
         """Whether a last line without a line end is incomplete, judged by the lines before it."""
         cells = split(last, self.separator)
         others = [row for _, row in self.rows(before, 0) if not is_comment(row)]
@@ -243,12 +244,18 @@ class DelimitedTable(GridTable):
             return False
         if not is_number(cells[end]):
             return True
-        fewest = np.min([_digits(peer) for peer in peers], axis=0)
-        return bool((np.array(_digits(str(cells[end]))) < fewest).any())
+        # Intact numbers can be short too. With samples missing from the file, a cut is the likelier cause.
+        shapes = np.array([_shape(peer) for peer in peers])
+        usual = np.quantile(shapes, 0.5 if short else 0.02, axis=0, method="lower")
+        digits, decimals, exponent = np.array(_shape(str(cells[end]))) < usual
+        fixed_decimals = np.ptp(shapes[:, 1]) == 0
+        return bool(
+            exponent or (decimals and (digits or fixed_decimals)) or (digits and not shapes[:, 1].any())
+        )
 
 
-def _digits(number: str) -> tuple[int, int, int]:
-    """Whether it has decimals, how many digits it has, and how many its exponent has."""
+def _shape(number: str) -> tuple[int, int, int]:
+    """How many digits it has in all, after the decimal mark, and in its exponent."""
     mantissa, _, exponent = number.strip().lower().partition("e")
     whole, _, decimals = mantissa.replace(",", ".").partition(".")
-    return bool(decimals), sum(map(str.isdigit, whole)) + len(decimals), sum(map(str.isdigit, exponent))
+    return sum(map(str.isdigit, whole)) + len(decimals), len(decimals), sum(map(str.isdigit, exponent))

@@ -21,7 +21,7 @@ def _rate(delta_x: str) -> Rate | None:
     if not step.is_finite() or not 1e-12 < step < 1e12:
         return None
     last_digit = math.pow(10, min(int(step.as_tuple().exponent), -6))
-    return Rate(1 / float(step), 0.51 * last_digit / float(step))
+    return Rate(float(1 / step), 0.5 * last_digit / float(step))
 
 
 class LvmTable(DelimitedTable):

@@ -1,5 +1,6 @@
 """LabVIEW's binary TDMS files."""
 
+import logging
 import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from chipwatch.recordings.arrays import read_vectors, unit_of
 from chipwatch.recordings.library import library_errors, require
 from chipwatch.recordings.names import SECONDS, fold
 from chipwatch.recordings.table import Chunk, Column, Rate, Table
+
+_BIG_ENDIAN = 1 << 6
 
 
 def _channels(file: Any) -> list[Any]:
@@ -24,6 +27,17 @@ def _rate(properties: dict[str, Any]) -> Rate | None:
         return None
     seconds = SECONDS.get(fold(str(properties.get("wf_xunit_string") or "s")))
     return None if seconds is None else Rate(float(f"{1 / (step * seconds):.10g}"))
+
+
+def _ends_with_a_segment(path: Path) -> bool:
+    """Each segment starts with 28 bytes: a tag, flags, a version and the length of the rest."""
+    end, size = 0, path.stat().st_size
+    with path.open("rb") as binary:
+        while end < size:
+            binary.seek(end)
+            lead = binary.read(28).ljust(28, b"\0")
+            end += 28 + int.from_bytes(lead[12:20], "big" if lead[4] & _BIG_ENDIAN else "little")
+    return end == size
 
 
 class TdmsTable(Table):
@@ -45,14 +59,16 @@ class TdmsTable(Table):
                 )
                 for channel in channels
             ]
-            if file.file_status.incomplete_final_segment:
-                self.warn("cut_off", "the file is cut off, and was read as far as it is whole.")
+        if not _ends_with_a_segment(path):
+            self.warn("cut_off", "the file is cut off, and was read as far as it is whole.")
         if not self.columns:
             raise self.error("no_samples", "it holds no channel of numbers, or is cut off before the first.")
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
         nptdms = require("nptdms", self)
+        for name in ("nptdms.reader", "nptdms.tdms_segment"):  # they print of a cut-off file at every read
+            logging.getLogger(name).setLevel(logging.ERROR)
         # Given the open file, the library leaves a .tdms_index beside it alone: that may be stale.
         with library_errors(self), self.path.open("rb") as binary, nptdms.TdmsFile.open(binary) as file:
             yield file

@@ -69,6 +69,18 @@ def agreed_rate(table: Table, timing: Timing, configured_hz: float | None) -> fl
             )
             raise table.error("no_sample_rate", f"{why}. Set signal.sample_rate_hz in the configuration.")
         return configured_hz
+    if (
+        configured_hz is None
+        and timing.column is None
+        and timing.rate.tolerance > 2e-3
+        and timing.rate.hz % 100
+    ):
+        low, high = (timing.rate.hz / (1 + sign * timing.rate.tolerance) for sign in (1, -1))
+        table.warn(
+            "rounded_rate",
+            f"its sample rate is rounded, and may be {low:.0f} to {high:.0f} Hz. "
+            "Set signal.sample_rate_hz if the speed is to be exact.",
+        )
     if configured_hz is not None and not timing.rate.agrees_with(configured_hz):
         raise table.error(
             "sample_rate_conflict",
@@ -98,12 +110,13 @@ def find_time_column(table: Table, channels: Sequence[int], choice: str | None) 
             return i
     for i, column in candidates[:1]:
         other = names.is_unit(column.unit) or names.is_force_name(column.label) or "angle" in column.key
-        if not other and _rises(table, i):
+        if not other and _rises(table, i, strictly=i in channels):
             return i
     return None
 
 
-def _rises(table: Table, column: int) -> bool:
+def _rises(table: Table, column: int, strictly: bool = False) -> bool:
+    """`strictly` is for a column chosen as a force, which a drifting amplifier makes rise too."""
     try:
         times = _first_values(table, column)[0]
     except InputError as error:
@@ -111,6 +124,8 @@ def _rises(table: Table, column: int) -> bool:
             raise
         return False  # text in a column that nobody asked for
     steps = np.diff(times[np.abs(times) < 1e30])
+    if strictly:
+        return len(steps) >= 10 and bool((steps > 0).all())
     return len(steps) >= 2 and bool(np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0.04)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from chipwatch.recordings.cells import Cell, Row, is_blank
 from chipwatch.recordings.grid import HEAD_ROWS, GridTable
-from chipwatch.recordings.header import find_start, read_header
+from chipwatch.recordings.header import find_start, numeric_columns, read_header
 from chipwatch.recordings.library import library_errors, require
 from chipwatch.recordings.names import fold
 from chipwatch.recordings.table import CHUNK_ROWS, Chunk
@@ -52,7 +52,9 @@ class XlsxTable(GridTable):
         self.adopt(read_header(head[:start], head[start:]), head[start:])
 
     def _choose(self, heads: dict[str, list[Row]], asked: str | None) -> str:
-        sizes = {name: len(head) - at for name, head in heads.items() if (at := find_start(head)) is not None}
+        starts = {name: find_start(head) for name, head in heads.items()}
+        tables = {name: heads[name][at:] for name, at in starts.items() if at is not None}
+        sizes = {name: len(rows) for name, rows in tables.items() if len(numeric_columns(rows)) > 1}
         if not sizes:
             raise self.error("no_samples", "no sheet has rows of numbers, with one number in each cell.")
         if asked is not None:

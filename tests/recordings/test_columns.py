@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from chipwatch.errors import InputError
+from tests.support.files import read, some_forces, text_rows, write_lines
+
+FORCES = some_forces()
+
+
+@pytest.fixture
+def named(tmp_path):
+    return lambda names, forces=FORCES: write_lines(tmp_path / "cut.csv", [names, *text_rows(forces)])
+
+
+@pytest.mark.parametrize(("x", "y"), [("-Fy", "Fx"), ("-3", "2"), ("-fy [N]", " FX ")])
+def test_a_column_is_a_name_or_a_number_and_a_minus_flips_it(named, x, y):
+    assert read(named("Time,Fx [N],Fy [N],Fz [N]"), x=x, y=y).is_exactly(np.array([-FORCES[1], FORCES[0]]))
+
+
+def test_the_edge_frame_takes_ft_and_fr_and_ignores_the_truth(named):
+    file = named("time_s,true_ft,ft,fr")
+    assert read(file, 'frame = "edge"').is_exactly(FORCES[1:])
+    with pytest.raises(InputError, match=r'signal\.frame = "edge"'):
+        read(file)
+
+
+@pytest.mark.parametrize(
+    ("names", "choice", "cause"),
+    [
+        ("t,a,b,c", {}, r"--x and --y from: 1 \(t\), 2 \(a\), 3 \(b\), 4 \(c\)"),
+        ("t,Fx,Fx,Fy", {}, "not clear which columns"),
+        ("t,Fx,Fx,Fy", {"x": "Fx", "y": "Fy"}, "several columns are named 'Fx'"),
+        ("t,Fx,Fy,Fz", {"x": "Fq", "y": "Fy"}, "--x: there is no column 'Fq'. It has: 1"),
+        ("t,Fx,Fy,Fz", {"x": "0", "y": "2"}, "no column '0'"),
+        ("t,Fx,Fy,Fz", {"x": "Fy"}, "--x and --y together"),
+        ("t,Fx,Fy,Fz", {"x": "2", "y": "-Fx"}, "chosen twice"),
+        ("t,Fx,Fy,Fz", {"x": "1", "y": "2"}, "is the time"),
+        ("a,b,c,d", {"x": "1", "y": "2"}, "is the time"),
+        ("t,Fx [kN],Fy,Fz", {}, "some force columns have a unit"),
+        ("t,Fx [kN],Fy [N],Fz [N]", {"scale": 2.0}, "one scale cannot serve"),
+        ("t,Fx,Fy,Fz", {"scale": -1.0}, "--scale must be positive"),
+    ],
+)
+def test_a_choice_that_is_not_clear_is_refused(named, names, choice, cause):
+    with pytest.raises(InputError, match=cause):
+        read(named(names), **choice)
+
+
+@pytest.mark.parametrize(("signal", "scale"), [("", 1000.0), ("scale = 1000", None), ("scale = 5", 1000.0)])
+def test_a_scale_replaces_the_files_unit_and_is_applied_once(named, signal, scale):
+    found = read(named("t,Fx [kN],Fy [kN],Fz [kN]"), signal, scale=scale)
+    assert found.is_exactly(FORCES)
+    assert found.recording.config.signal.scale == 1000
+    assert found.warnings == {}
+
+
+def test_volts_without_a_scale_raise_a_warning(named):
+    file = named("t,Fx [V],Fy [V],Fz [V]")
+    assert "--scale" in read(file).warnings["unit"]
+    assert read(file, scale=200.0).warnings == {}
+
+
+def test_an_angle_that_keeps_counting_loses_no_precision_in_float32(named):
+    angle = 3.6e7 + 1.25 * np.arange(120)
+    file = named("t,fx,fy,angle_deg", np.vstack([FORCES[:2], angle]))
+    assert next(read(file).recording.blocks()).angle_deg.tolist() == (angle % 360).tolist()
+    assert read(file, angle="none").recording.angle is None
