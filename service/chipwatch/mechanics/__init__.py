@@ -1,0 +1,1 @@
+"""Tool, cut, chip geometry and force laws."""

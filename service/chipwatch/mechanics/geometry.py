@@ -1,0 +1,172 @@
+"""A helical end mill in one cut, as a stack of discs."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chipwatch.compiled import Flags, Floats
+from chipwatch.config import CutConfig, Frame, ToolConfig
+from chipwatch.mechanics import discs
+from chipwatch.mechanics.laws import ForceLaw, typical_law
+
+TURN = 2 * math.pi
+GRID = 512  # steps of a revolution in tables
+NO_RUNOUT = np.zeros(2)
+
+# A direction of run-out that moves the chips less than this share of the other is left out: any model
+# error would outweigh it. That is the direction across the teeth of a two-flute tool in a shallow cut.
+_WEAKEST_RUNOUT = 0.25
+
+
+def cutting_arc(tool: ToolConfig, cut: CutConfig) -> float:
+    return math.acos(max(-1.0, 1 - 2 * cut.radial_depth_mm / tool.diameter_mm))
+
+
+def reference_chip_mm(tool: ToolConfig, cut: CutConfig) -> float:
+    """The mean of fz sin φ over the cutting arc."""
+    arc = cutting_arc(tool, cut)
+    return cut.feed_per_tooth_mm * (1 - math.cos(arc)) / arc
+
+
+@dataclass(frozen=True)
+class Geometry:
+    tool: ToolConfig
+    cut: CutConfig
+    law: ForceLaw
+    frame: Frame = "machine"
+    feed_direction_deg: float = 0.0
+    step_rad: float = TURN / GRID  # between samples
+    lost_teeth: int = 0  # one bit a tooth
+    levered: bool = False  # weigh each disc by its radius: in the edge frame, Ft becomes the torque in N mm
+
+    @cached_property
+    def arc(self) -> float:
+        return cutting_arc(self.tool, self.cut)
+
+    @cached_property
+    def reference_chip_mm(self) -> float:
+        return reference_chip_mm(self.tool, self.cut)
+
+    @cached_property
+    def period(self) -> float:
+        """The angle after which the force of a tool without run-out repeats."""
+        alike = np.ptp(self._pitches) < 1e-9 and not self.lost_teeth
+        return TURN / self.tool.teeth if alike else TURN
+
+    @cached_property
+    def entry_revolutions(self) -> float:
+        """How long the tool takes to enter or leave through a face that is square to the feed."""
+        depth = min(self.cut.radial_depth_mm, self.tool.diameter_mm / 2)
+        path = math.sqrt(depth * (self.tool.diameter_mm - depth))
+        return path / (self.cut.feed_per_tooth_mm * self.tool.teeth)
+
+    @cached_property
+    def heights(self) -> Floats:
+        return (np.arange(self.tool.discs) + 0.5) * self.cut.axial_depth_mm / self.tool.discs
+
+    @cached_property
+    def _pitches(self) -> Floats:
+        pitches = np.array(self.tool.pitch_deg or [1.0] * self.tool.teeth)
+        return np.asarray(pitches * TURN / pitches.sum())
+
+    @cached_property
+    def _trails(self) -> Floats:
+        """How far each [tooth, disc] is behind the tool angle."""
+        lag = 2 * self.heights * math.tan(math.radians(self.tool.helix_deg)) / self.tool.diameter_mm
+        return np.asarray((np.cumsum(self._pitches) - self._pitches)[:, None] + lag)
+
+    @cached_property
+    def visible_runout(self) -> Floats:
+        """Projects a run-out vector on the directions that show in this cut's chips."""
+        radial = np.stack([np.cos(self._trails), np.sin(self._trails)], axis=-1)
+        change = (radial - np.roll(radial, 1, axis=0)).reshape(-1, 2)
+        power, directions = np.linalg.eigh(change.T @ change)
+        kept = directions[:, power > max(_WEAKEST_RUNOUT**2 * power[-1], 1e-9)]
+        return np.asarray(kept @ kept.T)
+
+    @cached_property
+    def _elements(self) -> Floats:
+        radius, corner = self.tool.diameter_mm / 2, self.tool.corner_radius_mm
+        cos_kappa = np.clip(1 - self.heights / corner, 0, 1) if corner else np.zeros(self.tool.discs)
+        sin_kappa = np.sqrt(1 - cos_kappa**2)
+        elements = np.empty((*self._trails.shape, 7))
+        elements[..., discs.COS], elements[..., discs.SIN] = np.cos(self._trails), np.sin(self._trails)
+        elements[..., discs.RADIUS_1 : discs.WIDTH] = elements[..., :2] @ self.visible_runout
+        elements[..., discs.WIDTH] = self.cut.axial_depth_mm / self.tool.discs / sin_kappa
+        elements[..., discs.SIN_KAPPA] = sin_kappa
+        radii = radius - corner * (1 - sin_kappa)
+        elements[..., discs.WIDTH] *= radii if self.levered else 1.0
+        wall = (radius - self.cut.radial_depth_mm) / radii
+        elements[..., discs.WALL] = np.where(wall <= -1, -2.0, wall)  # in a slot there is no wall to cross
+        return elements
+
+    @cached_property
+    def _kernel_arguments(self) -> tuple[Floats, Floats, Floats, Floats, int]:
+        teeth = self.tool.teeth
+        before = (np.arange(teeth)[:, None] - 1 - np.arange(teeth)) % teeth
+        feeds = np.cumsum(self._pitches[before], axis=1) * self.cut.feed_per_tooth_mm * teeth / TURN
+        disc_lag = float(np.ptp(self._trails[0])) / max(self.tool.discs - 1, 1)
+        direction = math.radians(self.feed_direction_deg)
+        settings = np.empty(6)
+        settings[discs.CHIP] = self.law.chip_mm
+        settings[discs.SIDE] = 1 if self.cut.direction == "up" else -1
+        settings[discs.EDGE_WIDTH] = min(max(self.step_rad, disc_lag, 0.01), self.arc / 3)
+        settings[discs.EDGE_FRAME] = self.frame == "edge"
+        settings[[discs.FEED_COS, discs.FEED_SIN]] = math.cos(direction), math.sin(direction)
+        return self._elements, feeds, settings, self.law.matrix, self.lost_teeth
+
+    @property
+    def columns(self) -> int:
+        return discs.TEETH + 3 * self.tool.teeth
+
+    def fill(self, angles: Floats, runout: Floats, law: Floats, rows: Floats, chips: Floats) -> None:
+        discs.fill_rows(*self._kernel_arguments, runout, law, angles, rows, chips)
+
+    def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:
+        """Rows and summed chip thickness at these tool angles."""
+        rows, chips = np.empty((angles.size, self.columns)), np.empty(angles.size)
+        self.fill(angles, runout, typical_law(), rows, chips)
+        return rows, chips
+
+    @cached_property
+    def table(self) -> tuple[Floats, Floats]:
+        """`rows` over one revolution."""
+        return self.rows((np.arange(GRID) + 0.5) * TURN / GRID)
+
+    @cached_property
+    def unit_force(self) -> Floats:
+        """One revolution of x and y force for a typical law of level 1."""
+        return discs.forces(self.table[0], typical_law())[:, :2]
+
+    @cached_property
+    def unit_rms(self) -> float:
+        return math.sqrt(2 * float(np.mean(self.unit_force**2)))
+
+    @cached_property
+    def unit_ripple(self) -> float:
+        return math.sqrt(float(self.unit_force.var(axis=0).sum()))
+
+    @cached_property
+    def unit_peak(self) -> float:
+        return float(np.abs(self.unit_force).max())
+
+    @cached_property
+    def mean_row(self) -> Floats:
+        """The row of a cut whose angle is unknown."""
+        row = np.asarray(self.table[0].mean(axis=0))
+        row[discs.BY_ANGLE :] = 0
+        return row
+
+    @cached_property
+    def cutting_share(self) -> float:
+        return max(float(np.mean(self.table[1] > 0)), 1 / GRID)
+
+    @cached_property
+    def between_teeth(self) -> Flags:
+        """Steps of the table that are safely free of force; none, if too few to measure a zero on."""
+        margin = math.ceil((0.04 + self.step_rad) * GRID / TURN)
+        cutting = self.table[1] > 0
+        near = np.any([np.roll(cutting, shift) for shift in range(-margin, margin + 1)], axis=0)
+        return np.asarray(~near if np.mean(~near) >= 0.12 else np.zeros(GRID, dtype=bool))

@@ -1,0 +1,136 @@
+"""The two force laws, in one form.
+
+Inside the pipeline each direction (tangential, radial, axial) has a *level* c and a *shape* s:
+
+    Kienzle   F = c b h0 (h / h0)^(1 - s)          c = k h0^-m        s = m
+    Altintas  F = c b ((1 - s) h + s h0)           c = kc + ke / h0   s = ke / (c h0)
+
+c is the force per chip area at the chip thickness h0, which a cut determines well whatever s is. Summed
+over the discs, either law is c times a polynomial in s - 1/2, whose coefficients depend on the geometry
+alone. For Altintas that is exact. For Kienzle the polynomial interpolates nine even steps of m in [0, 1],
+which need square roots only. Its error, for each disc, stays under INTERPOLATION_ERROR times c b h0 for
+chips from h0 / 100 to 20 h0; thinner chips carry next to no force.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from chipwatch.compiled import Floats, kernel, vector_kernel
+from chipwatch.config import COEFFICIENTS, Law
+
+TERMS = 9
+INTERPOLATION_ERROR = 1e-4
+EXPONENTS = np.arange(TERMS) / (TERMS - 1)
+
+# What is expected of a shape before any sample: tangential, radial, axial.
+TYPICAL_SHAPES = (0.25, 0.45, 0.45)
+SHAPE_SPREADS = (0.15, 0.25, 0.25)
+
+
+def _kienzle_matrix() -> Floats:
+    """Column k holds the Lagrange polynomial of the node m = 1 - k / 8, in powers of m - 1/2."""
+    nodes = 0.5 - EXPONENTS
+    matrix = np.empty((TERMS, TERMS))
+    for k, node in enumerate(nodes):
+        others = np.delete(nodes, k)
+        matrix[:, k] = np.poly(others)[::-1] / np.prod(node - others)
+    return matrix
+
+
+def _altintas_matrix() -> Floats:
+    matrix = np.zeros((TERMS, TERMS))
+    matrix[0, [0, -1]] = 0.5
+    matrix[1, [0, -1]] = 1.0, -1.0
+    return matrix
+
+
+_MATRICES = {"kienzle": _kienzle_matrix(), "altintas": _altintas_matrix()}
+
+
+@vector_kernel
+def polynomial(rows: Floats, i: int, first: int, shape: float) -> tuple[float, float]:
+    """Force per unit level, and its slope in the shape, from rows[i, first:first + TERMS]."""
+    x = shape - 0.5
+    value, slope = rows[i, first + TERMS - 1], 0.0
+    for k in range(TERMS - 2, -1, -1):
+        slope = slope * x + value
+        value = value * x + rows[i, first + k]
+    return value, slope
+
+
+@kernel
+def to_coefficients(kienzle: bool, h0: float, level: float, shape: float) -> tuple[float, float]:
+    if kienzle:
+        return level * math.exp(shape * math.log(h0)), shape
+    return level * (1 - shape), level * shape * h0
+
+
+@kernel
+def to_level(kienzle: bool, h0: float, first: float, second: float) -> tuple[float, float]:
+    if kienzle:
+        return first * math.exp(-second * math.log(h0)), second
+    level = first + second / h0
+    return level, second / (h0 * level) if level != 0 else 0.5
+
+
+@kernel
+def coefficient_slopes(kienzle: bool, h0: float, level: float, shape: float) -> tuple[float, ...]:
+    """The Jacobian of `to_coefficients`, row by row."""
+    if kienzle:
+        scale = math.exp(shape * math.log(h0))
+        return scale, level * scale * math.log(h0), 0.0, 1.0
+    return 1 - shape, -level, shape * h0, level * h0
+
+
+@kernel
+def coefficient_moments(kienzle: bool, h0: float, law: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """Mean and covariance of three (level, shape) pairs, as those of the law's own coefficients."""
+    mean, slopes, out = np.empty(6), np.empty((6, 2)), np.zeros((6, 6))
+    for p in range(0, 6, 2):
+        mean[p], mean[p + 1] = to_coefficients(kienzle, h0, law[p], law[p + 1])
+        a, b, c, d = coefficient_slopes(kienzle, h0, law[p], law[p + 1])
+        slopes[p, 0], slopes[p, 1], slopes[p + 1, 0], slopes[p + 1, 1] = a, b, c, d
+    for i in range(6):
+        for j in range(6):
+            for k in range(2):
+                for m in range(2):
+                    out[i, j] += slopes[i, k] * covariance[i - i % 2 + k, j - j % 2 + m] * slopes[j, m]
+    return mean, out
+
+
+@dataclass(frozen=True)
+class ForceLaw:
+    """A law, with the chip thickness h0 that its levels refer to."""
+
+    name: Law
+    chip_mm: float
+
+    @property
+    def kienzle(self) -> bool:
+        return self.name == "kienzle"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return COEFFICIENTS[self.name]
+
+    @property
+    def matrix(self) -> Floats:
+        """Turns the sums of b h0 (h / h0)^EXPONENTS into the polynomial's coefficients."""
+        return _MATRICES[self.name]
+
+    def levels(self, coefficients: Floats) -> Floats:
+        """Three pairs of coefficients as three (level, shape) pairs."""
+        a = coefficients.tolist()
+        return np.array([v for p in (0, 2, 4) for v in to_level(self.kienzle, self.chip_mm, a[p], a[p + 1])])
+
+    def specific_force(self, level: float, shape: float, chip_mm: float) -> float:
+        """Force per chip area at another chip thickness."""
+        ratio = self.chip_mm / chip_mm
+        return level * (math.pow(ratio, shape) if self.kienzle else 1 - shape + shape * ratio)
+
+
+def typical_law(level: float = 1.0) -> Floats:
+    """(level, shape) of the three directions for a usual metal."""
+    return np.array([level, TYPICAL_SHAPES[0], 0.4 * level, TYPICAL_SHAPES[1], 0.0, TYPICAL_SHAPES[2]])
