@@ -1,0 +1,1 @@
+"""From raw samples to what the estimators need: axes, zero, angle, run-out, noise."""

@@ -1,0 +1,126 @@
+"""Why a signal does not fit its configuration: try the usual mistakes, and name the one that fits."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from chipwatch.config import MAX_TEETH
+from chipwatch.protocol.results import Notice
+from chipwatch.signal import lock
+from chipwatch.signal.channels import ANGLE
+from chipwatch.signal.fit import Fit, Window, rough_fit
+from chipwatch.signal.regression import PHASE
+from chipwatch.signal.search import SPEED_RANGE
+from chipwatch.signal.zero import Zero
+
+_FAR_BETTER = 0.4  # share of the configured model error that is left
+_TRIED = 4  # alternatives that get a full fit, by their score in the coarse search
+
+
+def _remapped(window: Window, swap: bool, x_sign: int, y_sign: int) -> tuple[Window, list[str]]:
+    if (swap, x_sign, y_sign) == (False, 1, 1):
+        return window, []
+    order, signs = [1, 0] if swap else [0, 1], np.array([x_sign, y_sign])
+    samples, zero = window.samples.copy(), Zero()
+    samples[:, :2] = samples[:, order] * signs
+    zero.resume({"state": window.zero.state.copy(), "measured": window.zero.measured})
+    zero.value[:2] = zero.value[order] * signs
+    axes = window.setting.config.signal.axes
+    names = [(axes.x, axes.y)[source] for source in order]
+    x, y = (
+        name if sign > 0 else f"-{name}".removeprefix("--") for name, sign in zip(names, signs, strict=True)
+    )
+    return replace(window, samples=samples, zero=zero), [f'signal.axes x = "{x}", y = "{y}"']
+
+
+def _alternatives(window: Window) -> Iterator[tuple[Window, list[str]]]:
+    setting = window.setting
+    config, tool = setting.config, setting.config.tool
+    directions: list[tuple[Window, list[str]]] = [(window, [])]
+    if setting.cut.radial_depth_mm < 0.99 * tool.diameter_mm:
+        other = "up" if setting.cut.direction == "down" else "down"
+        turned = replace(setting, cut=setting.cut.model_copy(update={"direction": other}))
+        directions.append((replace(window, setting=turned), [f'cut.direction = "{other}"']))
+    for base, changes in directions:
+        for swap in (False, True) if config.signal.frame == "machine" else (False,):
+            for signs in (
+                ((1, 1), (-1, 1), (1, -1), (-1, -1)) if config.signal.frame == "machine" else ((1, 1),)
+            ):
+                remapped, more = _remapped(base, swap, *signs)
+                if changes or more:
+                    yield remapped, changes + more
+    for teeth in range(1, min(max(6, tool.teeth + 2), MAX_TEETH) + 1):
+        if teeth != tool.teeth:
+            other_tool = tool.model_copy(update={"teeth": teeth, "pitch_deg": None})
+            changed = replace(setting, config=config.model_copy(update={"tool": other_tool}), lost_teeth=0)
+            yield replace(window, setting=changed), [f"tool.teeth = {teeth}"]
+
+
+def _badness(fit: Fit) -> float:
+    return fit.misfit + 0.25 * lock.stray_offset(fit) ** 2
+
+
+def _far_better(fit: Fit, configured: Fit | None) -> bool:
+    if not lock.has_pattern(fit):
+        return False
+    if configured is None:
+        return True
+    noise = min(fit.white, configured.white)
+    gain, before = _badness(configured) - _badness(fit), _badness(configured) - noise
+    return gain > (1 - _FAR_BETTER) * before and gain * fit.window.independent > 25 * noise
+
+
+def better_configuration(window: Window, configured: Fit | None) -> Notice | None:
+    """Name a mapping, direction, tooth count or encoder zero that fits far better, if there is one."""
+    thin = window.thinned()
+    scored = [(other.starts(), other, changes) for other, changes in _alternatives(thin)]
+    scored.sort(key=lambda item: -item[0][0].explained)
+    fits = [
+        (rough_fit(other, starts), changes)
+        for starts, other, changes in scored[:_TRIED]
+        if starts[0].explained > 0
+    ]
+    if window.encoder:
+        fits += _without_encoder(thin)
+    fits = [(fit, changes) for fit, changes in fits if _far_better(fit, configured)]
+    if not fits:
+        return None
+    # Among fits that are about as good, the fewest changes are the likeliest mistake.
+    fit, changes = min(fits, key=lambda item: _badness(item[0]) * (1 + 0.05 * len(item[1])))
+    return Notice(
+        code="better_fit",
+        message=f"The signal fits far better with {' and '.join(changes)} "
+        f"(R² {1 - fit.misfit / fit.variance:.2f}). Check the configuration before trusting any number.",
+    )
+
+
+def _without_encoder(window: Window) -> list[tuple[Fit, list[str]]]:
+    samples = window.samples.copy()
+    samples[:, ANGLE] = np.nan
+    blind = replace(window, samples=samples)
+    fit, period = rough_fit(blind, blind.starts()), window.setting.geometry.period
+    middle = np.flatnonzero(window.ok)[window.count // 2]
+    error = (fit.angles[middle] - window.samples[middle, ANGLE] + period / 2) % period - period / 2
+    found = not math.isnan(fit.parameters[PHASE])
+    return [(fit, [f"angle_deg left out, or {math.degrees(error):+.0f}° added to it"])] if found else []
+
+
+def no_pattern(window: Window) -> Notice:
+    """Say what was looked for, and what is there instead."""
+    setting = window.setting
+    centred = np.where(
+        window.ok[:, None], window.samples[:, :2] - window.samples[window.ok, :2].mean(axis=0), 0
+    )
+    power = (np.abs(np.fft.rfft(centred, 4 * len(centred), axis=0)) ** 2).sum(axis=1)
+    rate, teeth = setting.config.signal.sample_rate_hz, setting.config.tool.teeth
+    strongest, expected = power.argmax() * rate / (4 * len(centred)), teeth * setting.cut.spindle_rpm / 60
+    message = (
+        f"The force does not repeat as this cut's would: {teeth} teeth at {setting.cut.spindle_rpm:g} rpm "
+        f"(±{SPEED_RANGE:.0%}) pass at {expected:.4g} Hz"
+    )
+    if power.max() > 0.02 * power.sum():
+        message += f", and the strongest frequency is {strongest:.4g} Hz"
+    advice = ". Check that this is milling, and the speed, sample rate, tool, depths and axes."
+    return Notice(code="no_tooth_pattern", message=message + advice)

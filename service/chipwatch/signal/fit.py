@@ -1,0 +1,229 @@
+"""A least-squares fit of the whole model to a few revolutions, with nothing known beforehand."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from chipwatch.compiled import Flags, Floats, inverse, times
+from chipwatch.mechanics.discs import MEASURED, ONE
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.mechanics.laws import typical_law
+from chipwatch.signal import band_limit, regression
+from chipwatch.signal.channels import ANGLE, scatter
+from chipwatch.signal.regression import LAW, NOISE_FLOOR, OFFSET, PHASE, RUNOUT, SIZE, SPEED, TREND
+from chipwatch.signal.search import Start, search
+from chipwatch.signal.setting import Setting
+from chipwatch.signal.zero import Zero
+
+_ENOUGH_SAMPLES = 1200  # for choosing among starts; the last iterations take all
+
+
+@dataclass(frozen=True)
+class Window:
+    """Mapped samples, `stride` apart. `flat` fits the mean force only, with no angle."""
+
+    setting: Setting
+    samples: Floats
+    ok: Flags
+    zero: Zero
+    stride: int = 1
+    flat: bool = False
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.ok.sum())
+
+    @cached_property
+    def laps(self) -> float:
+        return len(self.samples) * self.stride / self.setting.lap
+
+    @cached_property
+    def encoder(self) -> bool:
+        return not np.isnan(self.samples[self.ok, ANGLE]).any()
+
+    @cached_property
+    def channels(self) -> int:
+        return 2 if np.isnan(self.samples[self.ok, 2]).any() else 3
+
+    @cached_property
+    def positions(self) -> Floats:
+        return np.arange(len(self.samples), dtype=np.float64) * self.stride
+
+    @cached_property
+    def independent(self) -> float:
+        return self.count / self.setting.lag
+
+    def thinned(self) -> "Window":
+        stride = len(self.samples) // _ENOUGH_SAMPLES if self.setting.lag == 1 else 1
+        stride = min(stride, int(self.setting.revolution * self.setting.geometry.arc / TURN / 8))
+        if stride <= 1:
+            return self
+        return replace(
+            self, samples=self.samples[::stride].copy(), ok=self.ok[::stride].copy(), stride=stride
+        )
+
+    def starts(self) -> list[Start]:
+        centred = self.samples[self.ok, :2] - self.zero.value[:2]
+        weight = 0.02 if self.setting.has_gaps else 1.0 if self.zero.measured else 0.1
+        angles = self.samples[self.ok, ANGLE] if self.encoder else None
+        signal = centred[:, 0] + 1j * centred[:, 1]
+        return search(self.setting.geometry, self.positions[self.ok], signal, weight, angles)
+
+
+class Fit:
+    """The model evaluated over a window at one set of parameters."""
+
+    def __init__(self, window: Window, parameters: Floats) -> None:
+        setting, ok = window.setting, window.ok
+        self.window, self.parameters, geometry = window, parameters, setting.geometry
+        self.angles = parameters[PHASE] + parameters[SPEED] * window.positions
+        if window.encoder:
+            self.angles = np.nan_to_num(window.samples[:, ANGLE])
+        self.rows, self.chips = np.empty((ok.size, geometry.columns)), np.empty(ok.size)
+        if window.flat:
+            self.rows[:], self.chips[:] = geometry.mean_row, geometry.table[1].mean()
+        else:
+            geometry.fill(
+                self.angles, parameters[RUNOUT:OFFSET], parameters[LAW:TREND], self.rows, self.chips
+            )
+        self.rows[:, ONE] = 1
+        self.rows[:, MEASURED : MEASURED + window.channels] = window.samples[:, : window.channels]
+        self.rows[~ok] = 0
+        self.filter_memory = band_limit.at_rest(geometry.columns)
+        band_limit.apply(setting.sections, self.filter_memory, self.rows)
+        self.slopes, self.residual, self.predicted = regression.linearise(
+            self.rows, ok, window.channels, parameters, window.zero.value, window.stride, setting.lap
+        )
+        self.squares = np.zeros(3)
+        self.squares[: window.channels] = (self.residual**2).sum(axis=1)
+
+    @property
+    def level(self) -> float:
+        return float(self.parameters[LAW])
+
+    @cached_property
+    def force_rms(self) -> float:
+        return math.sqrt(float((self.predicted[:2] ** 2).sum()) / self.window.count)
+
+    @cached_property
+    def _whites(self) -> Floats:
+        white = scatter(self.residual, self.window.ok, self.window.setting.lag)[2]
+        return np.asarray(np.minimum(white, self.squares / self.window.count))
+
+    @cached_property
+    def white(self) -> float:
+        """The white part of the residual's variance, x and y together, as are the next three."""
+        return float(self._whites[:2].sum())
+
+    @cached_property
+    def misfit(self) -> float:
+        return float(self.squares[:2].sum()) / self.window.count
+
+    @cached_property
+    def model_error(self) -> float:
+        """The part of the misfit that is surely no white noise."""
+        return max(self.misfit - self.white * (1 + 2.5 / math.sqrt(self.window.independent)), 0.0)
+
+    @cached_property
+    def variance(self) -> float:
+        """Of the measurement, about its mean."""
+        return float(scatter(self.residual + self.predicted, self.window.ok, 1)[1, :2].sum())
+
+    @cached_property
+    def weights(self) -> Floats:
+        """For each channel. Model error does not average out, so it counts as few independent values."""
+        window, floor = self.window, (NOISE_FLOOR * self.force_rms) ** 2 + 1e-18
+        errors = np.array([self.model_error / 2] * 2 + [self.squares[2] / window.count - self._whites[2]])
+        repeats = max(window.count / window.setting.model_error_freedom, 1.0)
+        return np.asarray(1 / (self._whites * window.setting.lag + errors * repeats + floor))
+
+    def equations(self, weights: Floats) -> tuple[Floats, Floats]:
+        return regression.normal_equations(self.slopes, self.residual, weights, RUNOUT * self.window.encoder)
+
+    def prior(self, pinned: bool = False) -> tuple[Floats, Floats]:
+        """Mean and precision of each parameter; `pinned` holds the offsets where they are."""
+        window, mean = self.window, np.zeros(SIZE)
+        spread = regression.spreads(window.setting.geometry.step_rad, self.level, 1.0)
+        mean[PHASE], mean[SPEED] = self.parameters[PHASE], window.setting.geometry.step_rad
+        mean[LAW:TREND] = typical_law(self.level)
+        if pinned:
+            mean[OFFSET:LAW], spread[OFFSET:LAW] = self.parameters[OFFSET:LAW], 1e-6 * self.force_rms + 1e-12
+        else:  # between teeth the zero shows for itself, whatever it was before
+            spread[OFFSET:LAW] = np.sqrt(window.zero.variance + window.setting.has_gaps * self.force_rms**2)
+        if window.laps < 1.5:  # within one revolution a trend looks like run-out
+            spread[TREND] = 1e-6
+        return mean, spread**-2
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return inverse(self.equations(self.weights)[0] + np.diag(self.prior()[1]))
+
+    def cost(self, weights: Floats, prior: tuple[Floats, Floats]) -> float:
+        return float((weights * self.squares).sum() + (prior[1] * (self.parameters - prior[0]) ** 2).sum())
+
+
+def _descend(fit: Fit, weights: Floats, iterations: int, pinned: bool = False) -> Fit:
+    """Gauss-Newton, halving a step that does not pay."""
+    prior = fit.prior(pinned)
+    for _ in range(iterations):
+        matrix, vector = fit.equations(weights)
+        gradient = vector + prior[1] * (prior[0] - fit.parameters)
+        for shape in range(LAW + 1, TREND, 2):  # a shape that presses on its bound stays there
+            if fit.parameters[shape] == float(gradient[shape] > 0):
+                matrix[shape, shape] += 1e18
+        step, cost = times(inverse(matrix + np.diag(prior[1])), gradient), fit.cost(weights, prior)
+        if not float(step @ gradient) > 1e-3 + 1e-6 * cost:
+            break
+        for share in (1.0, 0.4, 0.1):
+            parameters = fit.parameters + share * step
+            regression.keep_physical(parameters)
+            trial = Fit(fit.window, parameters)
+            if trial.cost(weights, prior) < cost:
+                fit = trial
+                break
+        else:
+            break
+    return fit
+
+
+def _first_guess(window: Window, start: Start) -> Fit:
+    parameters = np.zeros(SIZE)
+    parameters[PHASE], parameters[SPEED] = start.phase, start.speed
+    parameters[LAW:TREND] = typical_law()
+    parameters[[LAW, LAW + 2]] = start.level.real, start.level.imag
+    regression.keep_physical(parameters)
+    return Fit(window, parameters)
+
+
+def rough_fit(window: Window, starts: list[Start]) -> Fit:
+    """The best fit from these starts, with the offsets free as far as the model can be trusted."""
+    thin = window.thinned()
+    fits = [_first_guess(thin, start) for start in starts]
+    if len(fits) > 1:
+        weights = np.full(3, 2 / (fits[0].white + 0.1 * fits[0].misfit + 1e-18)) * [1, 1, 0]
+        fits = [_descend(fit, weights, 3) for fit in fits]
+        fits.sort(key=lambda fit: fit.cost(weights, fit.prior()))
+    fit = fits[0]
+    for _ in range(4):  # each round's smaller model error lets the next trust the samples more
+        before, fit = fit.weights[0], _descend(fit, fit.weights, 5)
+        if fit.weights[0] < 1.5 * before:
+            break
+    return fit
+
+
+def polish(window: Window, rough: Fit, known_runout: Floats | None) -> Fit:
+    """Refine on every sample, with the offsets settled and the teeth numbered as they were before."""
+    parameters, geometry = rough.parameters.copy(), window.setting.geometry
+    if not window.setting.has_gaps:
+        variance = np.diag(rough.covariance)[OFFSET:LAW].copy()
+        parameters[OFFSET:LAW] *= regression.offset_trust(parameters[OFFSET:LAW], variance)
+    if known_runout is not None and not window.encoder:
+        shifts = np.arange(round(TURN / geometry.period)) * geometry.period
+        turned = complex(*parameters[RUNOUT:OFFSET]) * np.exp(-1j * shifts)
+        best = int(np.abs(turned - complex(*known_runout)).argmin())
+        parameters[PHASE] -= shifts[best]
+        parameters[RUNOUT:OFFSET] = turned[best].real, turned[best].imag
+    fit = Fit(window, parameters)
+    return _descend(fit, fit.weights, 6, pinned=True)

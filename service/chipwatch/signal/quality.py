@@ -1,0 +1,55 @@
+"""Prediction against measurement over recent revolutions: R², the profile and the waveform."""
+
+import math
+
+import numpy as np
+
+from chipwatch.checkpoint import Stateful
+from chipwatch.compiled import Flags, Floats
+from chipwatch.mechanics.discs import MEASURED, ONE, forces
+from chipwatch.protocol.results import Profile, Waveform
+from chipwatch.signal.lap import compare
+
+_KEEP = 0.88  # each lap: about the last eight count
+_MOST_BINS = 180
+
+
+class Quality(Stateful):
+    STATE = ("sums", "bins", "r2")
+
+    def __init__(self) -> None:
+        self.forget(1)
+
+    def forget(self, revolution: float) -> None:
+        self.sums, self.bins = np.zeros(5), np.zeros((7, min(int(revolution), _MOST_BINS)))
+        self.r2: float | None = None
+        self._last: tuple[int, Floats, Flags, Floats, Floats] | None = None
+
+    def add(self, index: int, rows: Floats, angles: Floats, ok: Flags, law: Floats, zero: Floats) -> None:
+        """Take in the lap that starts at `index`. Its arrays must not change afterwards."""
+        r2 = compare(rows, angles, ok, law, zero, _KEEP, self.sums, self.bins)
+        self.r2 = r2 if math.isfinite(r2) else None
+        self._last = (index, rows, ok, law, zero)
+
+    def profile(self, names: tuple[str, ...]) -> Profile | None:
+        filled = self.bins[6] > 1e-3
+        if not filled.any():
+            return None
+        means = self.bins[:6, filled] / self.bins[6, filled]
+        return Profile(
+            angle_deg=((np.flatnonzero(filled) + 0.5) * 360 / filled.size).tolist(),
+            measured_n=dict(zip(names, means[:3].tolist(), strict=False)),
+            predicted_n=dict(zip(names, means[3:].tolist(), strict=False)),
+        )
+
+    def waveform(self, names: tuple[str, ...], sample_rate_hz: float) -> Waveform | None:
+        if self._last is None:
+            return None
+        index, rows, ok, law, zero = self._last
+        kept = rows[ok]
+        measured = kept[:, MEASURED : MEASURED + 3] - kept[:, [ONE]] * zero
+        return Waveform(
+            time_s=((index + np.flatnonzero(ok)) / sample_rate_hz).tolist(),
+            measured_n=dict(zip(names, measured.T.tolist(), strict=False)),
+            predicted_n=dict(zip(names, forces(kept, law).T.tolist(), strict=False)),
+        )

@@ -1,0 +1,118 @@
+"""What the model leaves over: the part that repeats with the tool angle, and the noise.
+
+On a real machine most of the residual is model error and ringing, alike in every revolution. An estimator
+that takes it for noise chases it round the tool. So it is learned over the angle and taken off the signal.
+It is learned from what each lap's own best coefficients leave, and so cannot absorb a change in those.
+"""
+
+import math
+
+import numpy as np
+
+from chipwatch.checkpoint import Stateful
+from chipwatch.compiled import Flags, Floats, kernel
+from chipwatch.mechanics.geometry import TURN
+
+_MOST_BINS = 256
+_KEEP = 0.9  # of the pattern and the noise, each lap
+_KEEP_EVIDENCE = 0.8
+
+# Rows of `stats`, one column a channel.
+CROSS, POWER, COUNT, TRUST, PERIODIC, LAPS, PLAIN, BLOCKED, VARIANCE = range(9)
+
+
+@kernel
+def locate(angle: float, bins: int) -> tuple[int, int, float]:
+    """The two bins beside an angle, and the share of the second."""
+    position = (angle / TURN - math.floor(angle / TURN)) * bins
+    first = min(int(position), bins - 1)
+    return first, (first + 1) % bins, position - first
+
+
+@kernel
+def pattern(sums: Floats, channel: int, first: int, second: int, share: float) -> float:
+    weight = (1 - share) * sums[3, first] + share * sums[3, second]
+    return ((1 - share) * sums[channel, first] + share * sums[channel, second]) / (weight + 1e-3)
+
+
+@kernel
+def _measure_noise(stats: Floats, c: int, noise: Floats, cutting: Flags, block: int) -> None:
+    """Update one channel's variance. Coloured noise counts with its power over `block` samples."""
+    count, blocks, squares, block_squares, running = 0, 0, 0.0, 0.0, 0.0
+    for i in range(noise.size):
+        if cutting[i]:
+            count, squares, running = count + 1, squares + noise[i] ** 2, running + noise[i]
+            if count % block == 0:
+                blocks, block_squares, running = blocks + 1, block_squares + running**2 / block, 0.0
+    if count < 4 or blocks == 0:
+        return
+    stats[LAPS, c] += 1
+    share = max(1 - _KEEP, 1 / stats[LAPS, c])
+    for row, value in ((PLAIN, squares / (count - 2)), (BLOCKED, block_squares / blocks)):
+        # One lap with a step or a spike in it says little about the next.
+        capped = min(value, 4 * stats[row, c]) if stats[LAPS, c] > 2 and stats[row, c] > 0 else value
+        stats[row, c] += share * (capped - stats[row, c])
+    chance = 2.5 * math.sqrt(2 / (blocks * min(stats[LAPS, c], 19)))
+    coloured = stats[BLOCKED, c] > (1 + chance) * stats[PLAIN, c]
+    stats[VARIANCE, c] = stats[BLOCKED, c] if coloured else stats[PLAIN, c]
+
+
+@kernel
+def _learn(
+    sums: Floats, stats: Floats, residual: Floats, angles: Floats, ok: Flags, cutting: Flags, block: int
+) -> None:
+    channels, n = residual.shape
+    expected = np.zeros((channels, n))
+    for i in range(n):
+        if ok[i]:
+            first, second, share = locate(angles[i], sums.shape[1])
+            for c in range(channels):
+                expected[c, i] = pattern(sums, c, first, second, share)
+    for c in range(channels):
+        # The pattern is trusted as far as it has foretold laps that it had not seen.
+        for row in (CROSS, POWER, COUNT):
+            stats[row, c] *= _KEEP_EVIDENCE
+        seen = 0
+        for i in range(n):
+            stats[CROSS, c] += expected[c, i] * residual[c, i]
+            stats[POWER, c] += expected[c, i] ** 2
+            seen += ok[i]
+        stats[COUNT, c] += seen if stats[POWER, c] > 0 else 0
+        real = stats[CROSS, c] > 3.5 * math.sqrt(stats[PLAIN, c] * stats[POWER, c]) > 0
+        if real and stats[TRUST, c] == 0:
+            stats[LAPS, c] = min(stats[LAPS, c], stats[LAPS, c] // 2)
+        stats[TRUST, c] = min(stats[CROSS, c] / stats[POWER, c], 1.1) if real else 0.0
+        stats[PERIODIC, c] = stats[CROSS, c] / stats[COUNT, c] if real else 0.0
+        for i in range(n):
+            expected[c, i] = residual[c, i] - stats[TRUST, c] * expected[c, i]
+        _measure_noise(stats, c, expected[c], cutting, block)
+    for row in range(4):
+        for b in range(sums.shape[1]):
+            sums[row, b] *= _KEEP
+    for i in range(n):
+        if ok[i]:
+            first, second, share = locate(angles[i], sums.shape[1])
+            for row in range(4):
+                value = 1.0 if row == 3 else residual[row, i] if row < channels else 0.0
+                sums[row, first] += (1 - share) * value
+                sums[row, second] += share * value
+
+
+class Ripple(Stateful):
+    STATE = ("sums", "stats")
+
+    def __init__(self) -> None:
+        self.sums = np.zeros((4, 1))  # x, y, z and their weight, by angle
+        self.stats = np.zeros((9, 3))
+
+    def forget(self, revolution: float, block: int) -> None:
+        """Start anew for another cut. Until its pattern is learned, that counts as noise."""
+        plain, variance = (
+            self.stats[PLAIN] + self.stats[PERIODIC],
+            self.stats[VARIANCE] + block * self.stats[PERIODIC],
+        )
+        self.sums, self.stats = np.zeros((4, min(round(revolution), _MOST_BINS))), np.zeros((9, 3))
+        self.stats[PLAIN], self.stats[VARIANCE] = plain, variance
+
+    def learn(self, residual: Floats, angles: Floats, ok: Flags, cutting: Flags, block: int) -> None:
+        _learn(self.sums, self.stats, residual, angles, ok, cutting, block)

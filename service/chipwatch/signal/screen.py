@@ -1,0 +1,108 @@
+"""Sample by sample, while locked: what reaches the estimators, and what does not."""
+
+import math
+
+from chipwatch.compiled import Flags, Floats, kernel
+from chipwatch.mechanics.discs import MEASURED, ONE, force
+from chipwatch.signal.channels import ANGLE
+from chipwatch.signal.ripple import locate, pattern
+
+# Entries of `memory`, which runs on from sample to sample.
+SPIKE_RUN, OUTLIER_RUN, AGREEMENT, POWER, HALTED, MEMORY = range(6)
+# Rows of `levels`, one column a channel: the zero, the noise, the trust in the ripple, two limits on a
+# residual, and the rails.
+ZERO, SIGMA, TRUST, OUTLIER, SPIKE, LOW, HIGH, LEVELS = range(8)
+_LONGEST_SPIKE = 3
+
+
+@kernel
+def fill_angles(
+    samples: Floats, first: int, phase: float, speed: float, encoder: bool, angles: Floats
+) -> None:
+    for i in range(angles.size):
+        sent = encoder and not math.isnan(samples[i, ANGLE])
+        angles[i] = samples[i, ANGLE] if sent else phase + speed * (first + i)
+
+
+@kernel
+def admit(
+    samples: Floats, channels: int, law: Floats, levels: Floats, memory: Floats, rows: Floats, ok: Flags
+) -> tuple[int, int]:
+    """Put the measurement into its rows, or clear those left out. Returns the spikes and the clipped.
+
+    A sample that is predicted near a rail goes too: keeping only those that noise pulled back would bias.
+    """
+    spikes = clipped = 0
+    for i in range(ok.size):
+        ok[i] = not math.isnan(samples[i, 0])
+        if ok[i]:
+            predicted, spike, at_rail = force(rows, i, law), False, False
+            for c in range(channels):
+                expected = predicted[c] + levels[ZERO, c]
+                value = expected if math.isnan(samples[i, c]) else samples[i, c]
+                rows[i, MEASURED + c] = value
+                spike = spike or abs(value - expected) > levels[SPIKE, c]
+                margin = 2 * levels[SIGMA, c]
+                at_rail = at_rail or min(value, expected - margin) <= levels[LOW, c]
+                at_rail = at_rail or max(value, expected + margin) >= levels[HIGH, c]
+            memory[SPIKE_RUN] = memory[SPIKE_RUN] + 1 if spike else 0
+            if at_rail:
+                ok[i], clipped = False, clipped + 1
+            elif spike and memory[SPIKE_RUN] <= _LONGEST_SPIKE:
+                ok[i], spikes = False, spikes + 1
+        rows[i, ONE] = 1.0
+        if not ok[i]:
+            for k in range(rows.shape[1]):
+                rows[i, k] = 0.0
+    return spikes, clipped
+
+
+@kernel
+def clean(
+    samples: Floats,
+    rows: Floats,
+    chips: Floats,
+    angles: Floats,
+    ok: Flags,
+    channels: int,
+    threshold: float,
+    keep: float,
+    law: Floats,
+    levels: Floats,
+    ripple: Floats,
+    memory: Floats,
+    forces: Floats,
+    use: Flags,
+) -> int:
+    """Take zero and ripple off, blunt lone outliers, and mark the samples to use. Returns their number.
+
+    When the force collapses (the tool has left, a tooth is gone, the angle has slipped) nothing more is
+    used in this lap. That is judged on running sums which keep `keep` of themselves at each used sample.
+    """
+    used = 0
+    for i in range(ok.size):
+        use[i] = ok[i] and chips[i] > 0 and chips[i] >= threshold and not memory[HALTED]
+        if not use[i]:
+            continue
+        predicted, outlier = force(rows, i, law), False
+        first, second, share = locate(angles[i], ripple.shape[1])
+        memory[AGREEMENT] *= keep
+        memory[POWER] *= keep
+        forces[i, 2] = math.nan
+        for c in range(2 if math.isnan(samples[i, 2]) else channels):
+            value = rows[i, MEASURED + c] - levels[ZERO, c] * rows[i, ONE]
+            error = value - levels[TRUST, c] * pattern(ripple, c, first, second, share) - predicted[c]
+            if abs(error) > levels[OUTLIER, c]:
+                outlier = True
+                if memory[OUTLIER_RUN] < 2:
+                    error = math.copysign(levels[OUTLIER, c], error)
+            forces[i, c] = predicted[c] + error
+            if c < 2:
+                memory[AGREEMENT] += forces[i, c] * predicted[c] / levels[SIGMA, c] ** 2
+                memory[POWER] += (predicted[c] / levels[SIGMA, c]) ** 2
+        memory[OUTLIER_RUN] = memory[OUTLIER_RUN] + 1 if outlier else 0
+        collapsed = 0.5 * memory[POWER] - memory[AGREEMENT] > 3 * math.sqrt(memory[POWER])
+        if collapsed or memory[SPIKE_RUN] > _LONGEST_SPIKE:
+            memory[HALTED], use[i] = 1.0, False
+        used += use[i]
+    return used

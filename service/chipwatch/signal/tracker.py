@@ -1,0 +1,245 @@
+"""A Kalman filter, one step a lap, over all that the estimators take as given.
+
+It follows angle, speed, run-out and offsets with coefficients of its own, so that no estimator's choice
+or ripple feeds back into the signal. `mean` and `covariance` are its belief. `applied` is what the next lap
+is computed with: the belief, given that the offsets are only what `offset_trust` grants.
+"""
+
+import math
+
+import numpy as np
+
+from chipwatch.checkpoint import Stateful
+from chipwatch.compiled import Floats, inverse, kernel, times
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.signal.regression import (
+    LAW,
+    OFFSET,
+    PHASE,
+    RUNOUT,
+    RUNOUT_SPREAD_MM,
+    SIZE,
+    SPEED,
+    TREND,
+    keep_physical,
+    offset_trust,
+    spreads,
+)
+from chipwatch.signal.zero import UNMEASURED_N
+
+# Random walks, each lap. The speed's is relative, and adapts between its limits.
+_SPEED_WALK, _SPEED_WALK_LIMITS = 3e-4, (2e-5, 5e-3)
+_RUNOUT_WALK_MM = 2e-5
+_LEVEL_WALK = 0.1
+_SHAPE_WALK = 0.002
+_DRIFT_N_S = 0.7
+
+# `doubt` is [3, 3, 3]: for each direction, what besides noise blurs (level, shape). Along its second axis
+# lie the variance from the tracked parameters, that from model error, and a third row of single figures;
+# along its last, the level's variance, the covariance and the shape's variance.
+TRACKED, MODEL, OTHER = range(3)
+INFLATION, SHAPE_VARIANCE, FROM_ZERO = range(3)
+
+
+@kernel
+def _advance(
+    mean: Floats, covariance: Floats, applied: Floats, samples: float, laps: float, walk: float
+) -> None:
+    turns = TURN * math.floor((applied[PHASE] + applied[SPEED] * samples) / TURN)
+    mean[PHASE] += mean[SPEED] * samples - turns
+    applied[PHASE] += applied[SPEED] * samples - turns
+    for a in range(SIZE):
+        covariance[PHASE, a] += samples * covariance[SPEED, a]
+    for a in range(SIZE):
+        covariance[a, PHASE] += samples * covariance[a, SPEED]
+    wander = laps * (walk * mean[SPEED]) ** 2
+    covariance[SPEED, SPEED] += wander
+    covariance[PHASE, SPEED] += wander * samples / 2
+    covariance[SPEED, PHASE] += wander * samples / 2
+    covariance[PHASE, PHASE] += wander * samples**2 / 3 + 1e-10
+    for a in range(RUNOUT, OFFSET):
+        if covariance[a, a] < RUNOUT_SPREAD_MM**2:
+            covariance[a, a] += laps * _RUNOUT_WALK_MM**2
+    for a in range(LAW, TREND, 2):
+        if covariance[a, a] < applied[LAW] ** 2:
+            covariance[a, a] += (_LEVEL_WALK * applied[LAW]) ** 2
+        if covariance[a + 1, a + 1] < 0.0225:
+            covariance[a + 1, a + 1] += min(laps, 1e4) * _SHAPE_WALK**2
+
+
+@kernel
+def _reset(mean: Floats, covariance: Floats, applied: Floats, a: int, value: float, variance: float) -> None:
+    for b in range(SIZE):
+        covariance[a, b] = covariance[b, a] = 0.0
+    mean[a], applied[a], covariance[a, a] = value, value, variance
+
+
+@kernel
+def _loosen_offsets(
+    mean: Floats, covariance: Floats, applied: Floats, zero: Floats, gaps: bool, dt: float
+) -> None:
+    for c in range(3):
+        a = OFFSET + c
+        if gaps:  # the zero is measured there, with this variance
+            _reset(mean, covariance, applied, a, 0.0, zero[c] + 1e-12)
+        elif covariance[a, a] < zero[c]:
+            covariance[a, a] += 2 * _DRIFT_N_S * dt * max(math.sqrt(covariance[a, a]), 1.0)
+            covariance[a, a] = min(covariance[a, a], zero[c])
+
+
+@kernel
+def _with_prior(matrix: Floats, spread: Floats, scale: Floats) -> Floats:
+    """Covariance from one lap alone, whose information on each parameter is scaled by `scale`."""
+    total = np.empty((SIZE, SIZE))
+    for a in range(SIZE):
+        for b in range(SIZE):
+            total[a, b] = matrix[a, b] * scale[a] * scale[b]
+        total[a, a] += spread[a] ** -2
+    return inverse(total)
+
+
+@kernel
+def _model_error_scale(errors: Floats) -> Floats:
+    scale = np.empty(SIZE)
+    for a in range(SIZE):
+        axial = a == OFFSET + 2 or LAW + 4 <= a < TREND
+        scale[a] = 1 / math.sqrt(max(errors[1 if axial else 0], 1e-6))
+    return scale
+
+
+@kernel
+def correct(
+    mean: Floats,
+    covariance: Floats,
+    applied: Floats,
+    matrix: Floats,
+    vector: Floats,
+    errors: Floats,
+    force: float,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """One update from a lap's normal equations about `applied`: mean, covariance, applied, offsets' variance.
+
+    `errors` holds the model error over the noise, in the plane and axially, as it bears on one lap's fit.
+    With `force` 0 no offset is applied; otherwise it is the largest that can be imagined.
+    """
+    information = inverse(covariance)
+    gradient = vector + times(information, mean - applied)
+    posterior = inverse(information + matrix)
+    belief = applied + times(posterior, gradient)
+    keep_physical(belief)
+    blur = _with_prior(
+        matrix, spreads(applied[SPEED], applied[LAW], force + 1e-9), _model_error_scale(errors)
+    )
+    variance = np.empty(3)
+    for c in range(3):
+        biased = errors[c // 2] > 0
+        variance[c] = posterior[OFFSET + c, OFFSET + c] + (blur[OFFSET + c, OFFSET + c] if biased else 0.0)
+    trust = offset_trust(belief[OFFSET:LAW], variance)
+    given, rest = belief.copy(), posterior.copy()
+    for c in range(3):
+        k = OFFSET + c
+        target, column = belief[k] * trust[c] if force > 0 else 0.0, rest[k].copy()
+        miss = (target - given[k]) / column[k]
+        for a in range(SIZE):
+            given[a] += column[a] * miss
+            for b in range(SIZE):
+                rest[a, b] -= column[a] * column[b] / column[k]
+        given[k] = target
+    keep_physical(given)
+    return belief, posterior, given, variance
+
+
+@kernel
+def _law_covariance(matrix: Floats, level: float) -> Floats:
+    """Of the law's six parameters from one lap, all else being given."""
+    spread, own = spreads(1.0, level, 1.0), np.empty((6, 6))
+    for a in range(6):
+        for b in range(6):
+            own[a, b] = matrix[LAW + a, LAW + b]
+        own[a, a] += spread[LAW + a] ** -2
+    return inverse(own)
+
+
+@kernel
+def lap_step(matrix: Floats, vector: Floats, level: float, trend_step: float) -> Floats:
+    """The step to the coefficients that fit this lap best, given the trend."""
+    step, rest = np.zeros(SIZE), np.empty(6)
+    for a in range(6):
+        rest[a] = vector[LAW + a] - matrix[LAW + a, TREND] * trend_step
+    own = times(_law_covariance(matrix, level), rest)
+    for a in range(6):
+        step[LAW + a] = own[a]
+    step[TREND] = trend_step
+    return step
+
+
+@kernel
+def doubt(
+    mean: Floats, covariance: Floats, applied: Floats, matrix: Floats, errors: Floats, offsets: Floats
+) -> Floats:
+    """What the estimators cannot know about their own error; see TRACKED. `offsets` is from `correct`."""
+    own, out = _law_covariance(matrix, applied[LAW]), np.zeros((3, 3, 3))
+    moves = np.zeros((6, LAW))  # how an error in each tracked parameter moves each of the law's
+    for a in range(6):
+        for b in range(LAW):
+            for k in range(6):
+                moves[a, b] += own[a, k] * matrix[LAW + k, b]
+    spread = spreads(applied[SPEED], applied[LAW], 1e4)
+    spread[TREND] = 1e-6
+    free = _with_prior(matrix, spread, np.ones(SIZE))
+    for c in range(3):
+        spread[OFFSET + c] = 1e-6
+    blur = _with_prior(matrix, spread, _model_error_scale(errors))
+    for pair in range(3):
+        level = 2 * pair
+        for entry in range(3):
+            a, b = level + entry // 2, level + (entry + 1) // 2
+            for i in range(LAW):
+                for j in range(LAW):
+                    out[pair, TRACKED, entry] += moves[a, i] * covariance[i, j] * moves[b, j]
+            out[pair, MODEL, entry] = blur[LAW + a, LAW + b] if errors[pair // 2] > 0 else 0.0
+        out[pair, OTHER, INFLATION] = max(free[LAW + level, LAW + level] / own[level, level] - 1, 0.0)
+        out[pair, OTHER, SHAPE_VARIANCE] = covariance[LAW + level + 1, LAW + level + 1]
+        for c in range(3):
+            out[pair, OTHER, FROM_ZERO] += moves[level, OFFSET + c] ** 2 * min(offsets[c], UNMEASURED_N**2)
+    return out
+
+
+class Tracker(Stateful):
+    STATE = ("mean", "covariance", "applied", "speed_walk")
+
+    def __init__(self) -> None:
+        self.begin(np.zeros(SIZE), np.eye(SIZE))
+
+    def begin(self, parameters: Floats, covariance: Floats) -> None:
+        self.mean, self.applied, self.covariance = parameters.copy(), parameters.copy(), covariance.copy()
+        self.speed_walk = _SPEED_WALK
+
+    @property
+    def phase_sigma(self) -> float:
+        return math.sqrt(self.covariance[PHASE, PHASE])
+
+    def advance(self, samples: int, lap: int) -> None:
+        _advance(self.mean, self.covariance, self.applied, float(samples), samples / lap, self.speed_walk)
+
+    def reset(self, parameter: int, value: float, sigma: float) -> None:
+        _reset(self.mean, self.covariance, self.applied, parameter, value, sigma**2)
+
+    def loosen_offsets(self, zero_variance: Floats, gaps: bool, seconds: float) -> None:
+        _loosen_offsets(self.mean, self.covariance, self.applied, zero_variance, gaps, seconds)
+
+    def accept(self, mean: Floats, covariance: Floats, applied: Floats) -> None:
+        """Take an update over, and let the speed wander as much as the corrections say that it does."""
+        expected = float(self.covariance[SPEED, SPEED] - covariance[SPEED, SPEED])
+        if expected > 1e-3 * covariance[SPEED, SPEED]:
+            surprise = float(mean[SPEED] - self.mean[SPEED]) ** 2 / expected
+            walk = self.speed_walk * math.exp(0.1 * min(surprise - 1.2, 8))
+            self.speed_walk = min(max(walk, _SPEED_WALK_LIMITS[0]), _SPEED_WALK_LIMITS[1])
+        self.mean, self.covariance, self.applied = mean, covariance, applied
+
+    def change_speed(self, ratio: float) -> None:
+        for parameters in (self.mean, self.applied):
+            parameters[SPEED] *= ratio
+        self.covariance[SPEED] *= ratio
+        self.covariance[:, SPEED] *= ratio
+        self.covariance[SPEED, SPEED] += (0.005 * self.mean[SPEED]) ** 2
