@@ -1,0 +1,281 @@
+"""An estimator that picks its own agility: interacting Kalman filters, from static to fast.
+
+Each filter tracks (level, shape, rate of the level) of the three directions; see `mechanics.laws`. They
+differ only in how fast they let these change. A filter's weight follows its likelihood, and each is pulled
+towards the mixture as far as its own weight has fallen, so none is lost when its time comes. Time is
+counted in revolutions of used samples, so skipping changes nothing. Filters lie along the last axis.
+"""
+
+import math
+
+import numpy as np
+
+from chipwatch.compiled import Flags, Floats, kernel, vector_kernel
+from chipwatch.config import AdaptiveConfig
+from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
+from chipwatch.mechanics.discs import P, Q, U
+from chipwatch.mechanics.laws import TERMS, coefficient_moments, coefficient_slopes, to_coefficients, to_level
+
+# One column a filter. Random walks are per square root of a revolution, and relative to the level.
+# The first filter is static, the last takes steps, and those between follow ever faster trends.
+#                     rate's walk, rate at the start, level's walk, shape's walk, weight at the start
+FILTERS = np.array(
+    [
+        [0.0, 0.0, 0.0, 0.0, 0.5],
+        [2e-6, 1e-4, 0.0, 2e-5, 0.1],
+        [3e-5, 1e-3, 0.0, 3e-4, 0.1],
+        [3e-4, 1e-2, 0.0, 2e-3, 0.1],
+        [3e-3, 3e-2, 0.0, 5e-3, 0.1],
+        [2e-2, 5e-2, 0.0, 1e-2, 0.04],
+        [8e-2, 5e-2, 0.0, 2e-2, 0.04],
+        [0.0, 0.0, 0.15, 3e-2, 0.02],
+    ]
+).T.copy()
+RATE_WALK, FIRST_RATE, LEVEL_WALK, SHAPE_WALK, FIRST_WEIGHT = range(5)
+COUNT, SIZE = 8, 9
+_STEPS_PER_REVOLUTION = 32
+_COMMON = 0.7  # correlation of the tangential and radial changes: wear raises both
+
+# Layout of the state, in rows of COUNT: counter, weights, evidence since the last mixing, x, P.
+SINCE_STEP, WEIGHT, SQUARES, PRODUCT, X, COVARIANCE = 0, 1, 2, 3, 4, 4 + SIZE
+
+
+@vector_kernel
+def _add_term(
+    table: Floats, direction: int, rows: Floats, i: int, first: int, sign: float, work: Floats, slot: int
+) -> None:
+    """Take one direction's force from the errors in work[4], and write its two slopes from work[slot] on."""
+    for f in range(COUNT):
+        level, x = table[X + 3 * direction, f], table[X + 3 * direction + 1, f] - 0.5
+        value, slope = rows[i, first + TERMS - 1], 0.0
+        for k in range(TERMS - 2, -1, -1):
+            slope = slope * x + value
+            value = value * x + rows[i, first + k]
+        work[4, f] -= sign * level * value
+        work[slot, f], work[slot + 1, f] = sign * value, sign * level * slope
+
+
+@vector_kernel
+def _correct(table: Floats, first: int, directions: int, variance: float, work: Floats) -> None:
+    """Kalman update of `directions` triples from `first` on, with the slopes and errors in `work`."""
+    size, base = 3 * directions, COVARIANCE + first * SIZE + first
+    for a in range(size):
+        for f in range(COUNT):
+            work[6 + a, f] = 0.0
+        for b in range(2 * directions):
+            for f in range(COUNT):
+                work[6 + a, f] += table[base + a * SIZE + b + b // 2, f] * work[b, f]
+    for f in range(COUNT):
+        work[5, f] = variance
+    for b in range(2 * directions):
+        for f in range(COUNT):
+            work[5, f] += work[b, f] * work[6 + b + b // 2, f]
+    for f in range(COUNT):
+        work[5, f] = 1 / max(work[5, f], variance)
+    if first == 0:  # the axial force fits too poorly on real tools to have a say in the weights
+        for f in range(COUNT):
+            table[SQUARES, f] += work[4, f] * work[4, f] * work[5, f]
+            table[PRODUCT, f] *= variance * work[5, f]
+    for a in range(size):
+        for f in range(COUNT):
+            table[X + first + a, f] += work[6 + a, f] * work[4, f] * work[5, f]
+        for b in range(a + 1):
+            for f in range(COUNT):
+                value = table[base + a * SIZE + b, f] - work[6 + a, f] * work[6 + b, f] * work[5, f]
+                table[base + a * SIZE + b, f] = table[base + b * SIZE + a, f] = value
+
+
+@kernel
+def _weigh(table: Floats) -> None:
+    """Fold the evidence since the last call into the weights."""
+    best, total = math.inf, 0.0
+    for f in range(COUNT):
+        best = min(best, table[SQUARES, f])
+    for f in range(COUNT):
+        likelihood = math.sqrt(table[PRODUCT, f] + 1e-200) * math.exp((best - table[SQUARES, f]) / 2)
+        table[WEIGHT, f] *= likelihood
+        table[SQUARES, f], table[PRODUCT, f] = 0.0, 1.0
+        total += table[WEIGHT, f]
+    for f in range(COUNT):
+        table[WEIGHT, f] /= total
+
+
+@vector_kernel
+def _mixture(table: Floats, size: int, mean: Floats, covariance: Floats) -> None:
+    for a in range(size):
+        mean[a] = 0.0
+        for f in range(COUNT):
+            mean[a] += table[WEIGHT, f] * table[X + a, f]
+        for b in range(a + 1):
+            total = 0.0
+            for f in range(COUNT):
+                apart = (table[X + a, f] - mean[a]) * (table[X + b, f] - mean[b])
+                total += table[WEIGHT, f] * (table[COVARIANCE + a * SIZE + b, f] + apart)
+            covariance[a, b] = covariance[b, a] = total if a // 6 == b // 6 else 0.0
+
+
+@vector_kernel
+def _interact(
+    table: Floats, size: int, switch: float, mean: Floats, covariance: Floats, pull: Floats
+) -> None:
+    """Let each filter take over from the mixture with probability `switch`."""
+    _mixture(table, size, mean, covariance)
+    for f in range(COUNT):
+        table[WEIGHT, f] = (1 - switch) * table[WEIGHT, f] + switch / COUNT
+        pull[f] = switch / COUNT / table[WEIGHT, f]
+    for a in range(size):
+        for b in range(0 if a < 6 else 6, 6 if a < 6 else SIZE):
+            for f in range(COUNT):
+                apart = (table[X + a, f] - mean[a]) * (table[X + b, f] - mean[b])
+                own = table[COVARIANCE + a * SIZE + b, f]
+                table[COVARIANCE + a * SIZE + b, f] += pull[f] * (
+                    covariance[a, b] - own + (1 - pull[f]) * apart
+                )
+    for a in range(size):
+        for f in range(COUNT):
+            table[X + a, f] += pull[f] * (mean[a] - table[X + a, f])
+
+
+@vector_kernel
+def _advance(table: Floats, size: int, dt: float, filters: Floats, mean: Floats) -> None:
+    """Move every filter on by `dt` revolutions."""
+    for a in range(0, size, 3):
+        for f in range(COUNT):
+            keep = 1.0 if filters[RATE_WALK, f] > 0 else 0.0
+            table[X + a + 2, f] *= keep
+            table[X + a, f] += dt * table[X + a + 2, f]
+            for b in range(size):
+                table[COVARIANCE + (a + 2) * SIZE + b, f] *= keep
+                table[COVARIANCE + a * SIZE + b, f] += dt * table[COVARIANCE + (a + 2) * SIZE + b, f]
+            for b in range(size):
+                table[COVARIANCE + b * SIZE + a + 2, f] *= keep
+                table[COVARIANCE + b * SIZE + a, f] += dt * table[COVARIANCE + b * SIZE + a + 2, f]
+    floor = 0.1 * abs(mean[0])
+    for a in range(0, size, 3):
+        for b in range(0, size, 3):
+            related = 1.0 if a == b else _COMMON if a + b == 3 else 0.0
+            scale = related * dt * max(abs(mean[a]), floor) * max(abs(mean[b]), floor)
+            for f in range(COUNT):
+                table[COVARIANCE + a * SIZE + b, f] += scale * filters[LEVEL_WALK, f] ** 2
+                table[COVARIANCE + (a + 2) * SIZE + b + 2, f] += scale * filters[RATE_WALK, f] ** 2
+        for f in range(COUNT):
+            if (
+                table[COVARIANCE + (a + 1) * (SIZE + 1), f] < 0.09
+            ):  # a shape cannot be less known than its box
+                table[COVARIANCE + (a + 1) * (SIZE + 1), f] += dt * filters[SHAPE_WALK, f] ** 2
+
+
+@kernel
+def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Floats) -> None:
+    """Project each filter on the box. A shape that is moved takes along what is correlated with it."""
+    for a in range(0, size, 3):
+        row = 2 * a // 3
+        low, high = (bounds[0, row + 1], bounds[1, row + 1]) if kienzle else (-2.0, 3.0)
+        if not kienzle and bounds[0, row] >= 0 and bounds[0, row + 1] >= 0:
+            low, high = 0.0, 1.0
+        for f in range(COUNT):
+            shape = table[X + a + 1, f]
+            if not low <= shape <= high:
+                push = (min(max(shape, low), high) - shape) / table[COVARIANCE + (a + 1) * (SIZE + 1), f]
+                for b in range(size):
+                    table[X + b, f] += push * table[COVARIANCE + b * SIZE + a + 1, f]
+            k, m = to_coefficients(kienzle, h0, table[X + a, f], table[X + a + 1, f])
+            k_in, m_in = (
+                min(max(k, bounds[0, row]), bounds[1, row]),
+                min(max(m, bounds[0, row + 1]), bounds[1, row + 1]),
+            )
+            if k_in != k or m_in != m:
+                table[X + a, f], table[X + a + 1, f] = to_level(kienzle, h0, k_in, m_in)
+
+
+@kernel
+def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[Floats, Floats]:
+    table = state.reshape((-1, COUNT))
+    mean, covariance, law, spread = np.empty(SIZE), np.empty((SIZE, SIZE)), np.empty(6), np.empty((6, 6))
+    _mixture(table, SIZE, mean, covariance)
+    for a in range(6):
+        law[a] = mean[a + a // 2]
+        for b in range(6):
+            spread[a, b] = covariance[a + a // 2, b + b // 2]
+    coefficients, spread = coefficient_moments(kienzle, h0, law, spread)
+    for a in range(6):
+        coefficients[a] = min(max(coefficients[a], bounds[0, a]), bounds[1, a])
+    return coefficients, spread
+
+
+@kernel
+def _run(
+    state: Floats,
+    kienzle: bool,
+    h0: float,
+    bounds: Floats,
+    switch: float,
+    filters: Floats,
+    rows: Floats,
+    forces: Floats,
+    use: Flags,
+    variance: Floats,
+    per_revolution: float,
+    trace: Floats,
+) -> None:
+    table, work = state.reshape((-1, COUNT)), np.empty((12, COUNT))
+    mean, covariance, pull = np.empty(SIZE), np.empty((SIZE, SIZE)), np.empty(COUNT)
+    stride = max(4, round(per_revolution / _STEPS_PER_REVOLUTION))
+    for i in range(use.size):
+        if not use[i]:
+            continue
+        size = 6 if math.isnan(forces[i, 2]) else SIZE
+        for channel in range(size // 3):
+            for f in range(COUNT):
+                work[4, f] = forces[i, channel]
+            if channel == 2:
+                _add_term(table, 2, rows, i, U, 1.0, work, 0)
+                _correct(table, 6, 1, variance[2], work)
+            else:
+                _add_term(table, channel, rows, i, P, 1.0, work, 2 * channel)
+                _add_term(table, 1 - channel, rows, i, Q, 2.0 * channel - 1, work, 2 - 2 * channel)
+                _correct(table, 0, 2, variance[channel], work)
+        table[SINCE_STEP, 0] += 1
+        if table[SINCE_STEP, 0] >= stride:
+            dt = table[SINCE_STEP, 0] / per_revolution
+            table[SINCE_STEP, 0] = 0
+            _weigh(table)
+            _constrain(table, size, kienzle, h0, bounds)
+            _interact(table, size, min(switch * dt, 0.5), mean, covariance, pull)
+            _advance(table, size, dt, filters, mean)
+        if trace.size:
+            coefficients = _moments(state, kienzle, h0, bounds)[0]
+            for a in range(6):
+                trace[i, a] = coefficients[a]
+
+
+class Adaptive(Estimator):
+    def __init__(self, problem: Problem, config: AdaptiveConfig) -> None:
+        super().__init__(problem)
+        self.state = np.zeros((COVARIANCE + SIZE * SIZE) * COUNT)
+        self._box = (problem.law.kienzle, problem.law.chip_mm, problem.bounds)
+        self._switch = config.switch_probability
+
+    def start(self, pair: int, low: Floats, high: Floats) -> None:
+        kienzle, h0, _ = self._box
+        level, shape = to_level(kienzle, h0, *((low + high) / 2).tolist())
+        spread = (high - low) / math.sqrt(12)
+        # The level is left wide open, since the first samples settle it; the shape keeps its spread.
+        slopes = coefficient_slopes(kienzle, h0, level, shape)
+        level_spread = 3 * spread[0] / max(abs(slopes[0]), 0.1)
+        shape_spread = min(spread[1] / max(abs(slopes[3]), 1e-9), 0.3)
+        table, own = self.state.reshape(-1, COUNT), slice(3 * pair, 3 * pair + 3)
+        table[X:COVARIANCE][own] = np.array([level, shape, 0.0])[:, None]
+        p = table[COVARIANCE:].reshape(SIZE, SIZE, COUNT)
+        p[own, :] = p[:, own] = 0
+        for offset, sigma in enumerate([level_spread, shape_spread, level_spread * FILTERS[FIRST_RATE]]):
+            p[3 * pair + offset, 3 * pair + offset] = sigma**2
+        if pair == 0:
+            table[SINCE_STEP], table[WEIGHT], table[SQUARES], table[PRODUCT] = 0, FILTERS[FIRST_WEIGHT], 0, 1
+
+    def update(self, samples: Samples, trace: Floats = NO_TRACE) -> None:
+        data = (samples.rows, samples.forces, samples.use, samples.variance, samples.per_revolution)
+        _run(self.state, *self._box, self._switch, FILTERS, *data, trace)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        return _moments(self.state, *self._box)
