@@ -1,0 +1,57 @@
+"""When a wear indicator will reach a limit, from a straight line through the later half of the tool's life."""
+
+import math
+
+import numpy as np
+
+from chipwatch.checkpoint import Stateful
+
+_MOST_BINS, _FEWEST_BINS = 64, 8
+_SIGNIFICANT = 5.0  # standard errors
+
+
+class Trend(Stateful):
+    """Keeps means of (time, tangential, radial) in bins that double in width as the life goes on."""
+
+    STATE = ("bins", "width", "sums", "count")
+
+    def __init__(self) -> None:
+        self.bins: list[list[float]] = []
+        self.width, self.count, self.sums = 4, 0, [0.0] * 3
+
+    def add(self, *values: float) -> bool:
+        """Returns whether a bin was completed."""
+        self.sums, self.count = [s + v for s, v in zip(self.sums, values, strict=True)], self.count + 1
+        if self.count < self.width:
+            return False
+        self.bins.append([s / self.count for s in self.sums])
+        self.count, self.sums = 0, [0.0] * 3
+        if len(self.bins) == _MOST_BINS:
+            self.bins, self.width = (
+                np.array(self.bins).reshape(-1, 2, 3).mean(axis=1).tolist(),
+                2 * self.width,
+            )
+        return True
+
+    def crossing(self, column: int, limit: float, least_rise: float) -> list[float] | None:
+        """The time at which a column reaches `limit`, with its 95 % interval; None without a clear rise."""
+        if len(self.bins) < _FEWEST_BINS:
+            return None
+        recent = np.array(self.bins[-max(_FEWEST_BINS, len(self.bins) // 2) :])
+        middle, mean = float(recent[:, 0].mean()), float(recent[:, column].mean())
+        time, value = recent[:, 0] - middle, recent[:, column] - mean
+        spread = float((time * time).sum())
+        slope = float((time * value).sum()) / spread
+        residual = value - slope * time
+        squares = float((residual * residual).sum()) + 1e-300
+        memory = min(max(float((residual[1:] * residual[:-1]).sum()) / squares, 0.0), 0.9)
+        variance = squares / (len(recent) - 2) * (1 + memory) / (1 - memory)
+        error = math.sqrt(variance / spread)
+        if slope <= _SIGNIFICANT * error or slope * float(time[-1] - time[0]) < least_rise:
+            return None
+        gap, gap_error = limit - mean, 2 * math.sqrt(variance / len(recent) + (least_rise / 2) ** 2)
+        return [
+            middle + gap / slope,
+            middle + (gap - gap_error) / (slope + math.copysign(2.2 * error, gap - gap_error)),
+            middle + (gap + gap_error) / (slope - math.copysign(2.2 * error, gap + gap_error)),
+        ]

@@ -1,0 +1,116 @@
+"""Tool wear: the rise of kc and the radial kc over the sharp tool's, at the same chip thickness."""
+
+import math
+from typing import Any
+
+from chipwatch.checkpoint import Stateful
+from chipwatch.config import BaselineConfig, MonitoringConfig
+from chipwatch.mechanics.laws import ForceLaw
+from chipwatch.monitoring.indicator import Indicator
+from chipwatch.monitoring.trend import Trend
+
+_LEVELS = ("ok", "warning", "alarm")
+_SHAPE_DOUBT = 0.04  # on real tools one cut's exponent does not carry to another feed better than this
+_LEAST_RISE = 0.01  # of the baseline, for a trend
+
+
+class WearMonitor(Stateful):
+    """Reads the tracker's coefficients, lap by lap, so that events do not depend on the estimators chosen."""
+
+    STATE = ("tangential", "radial", "trend", "chip_mm", "cutting_s", "level", "blur", "crossing")
+
+    def __init__(self, config: MonitoringConfig, law: ForceLaw, baseline: BaselineConfig | None) -> None:
+        self._config, self._law = config, law
+        self._limits = (config.warning_percent / 100, config.alarm_percent / 100)
+        self.tangential = Indicator(0.003, baseline.kc if baseline else None)
+        self.radial = Indicator(0.005, baseline.radial_kc if baseline else None)
+        self.trend = Trend()
+        self.chip_mm = baseline.chip_mm if baseline else None
+        self.cutting_s, self.level = 0.0, 0
+        self.blur = [0.0, 0.0]  # relative sigma of each indicator that no smoothing removes
+        self.crossing: list[float] | None = None
+
+    def add(
+        self, law: list[float], shape_variances: list[float], zero_blur: float, chip_mm: float
+    ) -> list[tuple[str, str]]:
+        """Take in a lap's levels and shapes, found at `chip_mm`. Returns events as (kind, message)."""
+        if self.chip_mm is None:
+            self.chip_mm = chip_mm
+        values = [self._law.specific_force(law[p], law[p + 1], self.chip_mm) for p in (0, 2)]
+        distance = abs(math.log(chip_mm / self.chip_mm))
+        for pair, indicator in enumerate((self.tangential, self.radial)):
+            indicator.add(self.cutting_s, values[pair])
+            carried = distance * math.sqrt(shape_variances[pair] + _SHAPE_DOUBT**2)
+            self.blur[pair] = math.hypot(carried, zero_blur / max(abs(law[2 * pair]), 1e-9))
+        if self.trend.add(self.cutting_s, *values):
+            self._forecast()
+        return self._events()
+
+    def _rises(self) -> list[tuple[float, float] | None]:
+        rises = (self.tangential.rise(), self.radial.rise())
+        return [
+            rise and (rise[0], math.hypot(rise[1], blur)) for rise, blur in zip(rises, self.blur, strict=True)
+        ]
+
+    def _forecast(self) -> None:
+        tangential, radial = (
+            indicator.baseline
+            and self.trend.crossing(
+                pair + 1,
+                indicator.baseline * (1 + self._limits[1]),
+                indicator.baseline * max(_LEAST_RISE, self.blur[pair]),
+            )
+            for pair, indicator in enumerate((self.tangential, self.radial))
+        )
+        # The radial forecast is the noisier one, so it has to be clearly the earlier.
+        self.crossing = (
+            radial if radial and (not tangential or radial[2] < tangential[0]) else tangential or None
+        )
+
+    def _events(self) -> list[tuple[str, str]]:
+        tangential, radial = self._rises()
+        if tangential is None:
+            return []
+        # Taking the larger of two noisy figures would report early, so the noisier gives up one sigma.
+        readings = [
+            ("kc", *tangential, 0.0),
+            *([("The radial kc", *radial, min(radial[1], 0.01))] if radial else []),
+        ]
+        events = []
+        while self.level < 2:
+            limit = self._limits[self.level]
+            over = [r for r in readings if r[1] - r[3] >= limit and r[1] - 2 * r[2] >= limit / 2]
+            if not over:
+                break
+            self.level += 1
+            name, rise, kind = over[0][0], over[0][1], _LEVELS[self.level]
+            message = (
+                f"{name} is {100 * rise:.1f} % above the baseline; the {kind} limit is {100 * limit:g} %."
+            )
+            events.append((f"wear_{kind}", message))
+        slack = self._config.hysteresis_percent / 100
+        while self.level and all(r[1] + r[2] < self._limits[self.level - 1] - slack for r in readings):
+            self.level -= 1
+        return events
+
+    def report(self) -> dict[str, Any] | None:
+        """A `Wear`, as a dictionary; None until there is a baseline."""
+        tangential, radial = self._rises()
+        if tangential is None:
+            return None
+        left = None
+        if self.crossing:
+            times = [0.0 if self.level == 2 else max(time - self.cutting_s, 0.0) for time in self.crossing]
+            left = dict(zip(("seconds", "low_s", "high_s"), times, strict=True))
+        return {
+            "level": _LEVELS[self.level],
+            "kc_percent": 100 * tangential[0],
+            "kc_percent_std": 100 * tangential[1],
+            "radial_percent": radial and 100 * radial[0],
+            "radial_percent_std": radial and 100 * radial[1],
+            "baseline_kc": self.tangential.baseline,
+            "baseline_radial_kc": self.radial.baseline,
+            "baseline_chip_mm": self.chip_mm,
+            "cutting_time_s": self.cutting_s,
+            "time_to_limit": left,
+        }
