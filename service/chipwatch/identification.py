@@ -1,0 +1,361 @@
+"""One session's course, lap by lap: hunting for a lock, following it, and letting it go.
+
+Samples reach the estimators as they come. All decisions fall at the ends of laps, which lie at fixed sample
+indices, so nothing depends on how the samples were split into blocks.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chipwatch.checkpoint import Stateful
+from chipwatch.compiled import Floats
+from chipwatch.config import BaselineConfig, CutConfig, SessionConfig
+from chipwatch.estimators.bank import Bank
+from chipwatch.estimators.base import Samples
+from chipwatch.history import Findings, History
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.monitoring.breakage import CONFIRMING_LAPS, collapsed_tooth
+from chipwatch.monitoring.wear import WearMonitor
+from chipwatch.signal import channels, screen, tracker
+from chipwatch.signal.engagement import Engagement
+from chipwatch.signal.fit import Fit
+from chipwatch.signal.follower import Conditioned, Follower, Verdict
+from chipwatch.signal.hunter import Hunter
+from chipwatch.signal.lap import presence
+from chipwatch.signal.quality import Quality
+from chipwatch.signal.regression import LAW, TREND
+from chipwatch.signal.setting import Setting
+from chipwatch.signal.zero import Zero
+
+_GRACE_LAPS = 12  # after an announced change or a gap, a relock is no news
+_MOST_BLIND_LAPS = 100
+
+
+class Identification(Stateful):
+    STATE = (
+        *("zero", "hunter", "follower", "engagement", "quality", "bank", "history", "wear", "rails"),
+        *("locked", "lap_index", "used", "spikes", "clipped", "suspects", "blind", "grace", "reason"),
+    )
+
+    def __init__(self, config: SessionConfig) -> None:
+        self.config, self.zero = config, Zero()
+        self.hunter = Hunter(self.zero)
+        self._first_rails = channels.first_rails(config.signal)
+        self.rails = self._first_rails.copy()
+        self.lap_index = self.used = self.spikes = self.clipped = 0
+        self.events: list[tuple[str, str]] = []  # (kind, message), for the caller to take away
+        self._use(Setting.first(config))
+        self._mount_tool(config.monitoring.baseline)
+
+    def _use(self, setting: Setting) -> None:
+        self.setting, self.filled, self._lap = setting, 0, np.empty((setting.lap, 4))
+
+    def _mount_tool(self, baseline: BaselineConfig | None) -> None:
+        config, law = self.config, self.setting.law
+        self.follower, self.engagement, self.quality = (
+            Follower(self.setting, self.zero),
+            Engagement(),
+            Quality(),
+        )
+        self.bank, self.history = Bank(config, law), History()
+        self.wear = WearMonitor(config.monitoring, law, baseline)
+        self.locked, self.blind, self.grace = False, 0, 0
+        self.suspects: list[int | None] = []  # for each unsound lap in a row, its collapsed tooth
+        self.reason: str | None = None  # why the last lock was let go: "load", "lost" or none to speak of
+
+    def capture(self) -> dict[str, Any]:
+        setting = [self.setting.cut.model_dump(), self.setting.feed_direction_deg, self.setting.lost_teeth]
+        return {**super().capture(), "setting": setting, "lap": self._lap[: self.filled]}
+
+    def resume(self, state: dict[str, Any]) -> None:
+        cut, direction, lost = state["setting"]
+        self._use(Setting(self.config, CutConfig.model_validate(cut), direction, lost))
+        self.follower.use_setting(self.setting)
+        super().resume(state)
+        self.filled = len(state["lap"])
+        self._lap[: self.filled] = state["lap"]
+        if self.locked and self.filled:  # the lap's rows are large, and follow from its samples
+            self.follower.condition(self._lap[: self.filled], 0)
+
+    @property
+    def room(self) -> int:
+        return self.setting.lap - self.filled
+
+    @property
+    def pending(self) -> int:
+        if self.locked or self.hunter.in_air:
+            return 0
+        return self.hunter.pending + self.filled - channels.count_unusable(self._lap[: self.filled])
+
+    @property
+    def following(self) -> bool:
+        """Samples are reaching the estimators."""
+        return self.locked and not self.suspects and not self.follower.halted
+
+    def take(self, samples: Floats) -> None:
+        """Take in mapped samples, `room` at most."""
+        start, self.filled = self.filled, self.filled + len(samples)
+        self._lap[start : self.filled] = samples
+        if self.locked:
+            was_following = self.following
+            part, used, spikes, clipped = self.follower.condition(samples, start)
+            self.spikes, self.clipped = self.spikes + spikes, self.clipped + clipped
+            if was_following and used:
+                self._estimate(part, used)
+            if was_following and self.follower.halted:
+                self._roll_back()
+        if not self.room:
+            self._end_lap()
+
+    def skip(self, count: int) -> None:
+        """Pass over missing samples, carrying the angle across."""
+        self.grace = max(self.grace, min(count // self.setting.lap * _GRACE_LAPS, _GRACE_LAPS))
+        while count:
+            if self.filled or count < self.setting.lap:
+                step = min(count, self.room)
+                self.take(np.full((step, 4), np.nan))
+            else:
+                step = count - count % self.setting.lap
+                self._close(step)
+                self.hunter.laps, self.hunter.sizes = [], []
+                if self.locked:
+                    self.follower.move_on(step, self.rails)
+                    self._coast()
+            count -= step
+
+    def finish(self) -> None:
+        """No more samples will come: try to lock on those pending."""
+        if self.pending:
+            if self.filled:
+                lap = self._lap[: self.filled]
+                self.hunter.keep(self.setting, lap, channels.glance(lap))
+            self._close(self.filled)
+            self._lock(self.hunter.attempt(self.setting, self.rails))
+
+    def change_cut(self, cut: CutConfig, feed_direction_deg: float) -> None:
+        setting = replace(self.setting, cut=cut, feed_direction_deg=feed_direction_deg)
+        if setting == self.setting:
+            return
+        filled = self.filled
+        self._close(filled)
+        self._use(setting)
+        self.grace = _GRACE_LAPS
+        if self.locked and not self.follower.flat:
+            self.follower.move_on(filled, self.rails)
+            self._refit_follower()
+        elif self.locked:
+            self._release(None)
+        elif not self.hunter.in_air:
+            self.hunter.restart(self.hunter.wary)
+
+    def change_tool(self, baseline: BaselineConfig | None) -> None:
+        self._close(self.filled)
+        self._use(replace(self.setting, lost_teeth=0))
+        self._mount_tool(baseline)
+        self.hunter.known = None
+        if not self.hunter.in_air:
+            self.hunter.restart(wary=True)
+        self.events.append(
+            ("tool_changed", "The tool was changed: identification and the wear baseline start anew.")
+        )
+
+    def _refit_follower(self) -> None:
+        self.follower.change(self.setting, self.rails)
+        self.quality.forget(self.setting.revolution)
+        self.engagement.begin(None, 0.0)
+        self.suspects = []
+
+    def _close(self, samples: int) -> None:
+        self.lap_index, self.filled = self.lap_index + samples, 0
+        self.zero.advance(samples / self.config.signal.sample_rate_hz)
+
+    def _estimate(self, part: Conditioned, used: int) -> None:
+        self.bank.update(
+            Samples(part.rows, part.forces, part.use, self.follower.variance, self.follower.per_revolution)
+        )
+        self.used += used
+
+    def _roll_back(self) -> None:
+        if self.history.last:
+            self.bank.states = self.history.last["states"]
+
+    def _end_lap(self) -> None:
+        lap = self._lap
+        if not self.locked:
+            self._close(len(lap))
+            self._hunt(lap)
+            return
+        follower, fraction = self.follower, self.config.monitoring.breakage_fraction
+        was_following, rows, zero = self.following, follower.current, follower.levels[screen.ZERO]
+        verdict = follower.judge(lap, lambda gains: collapsed_tooth(gains, fraction) is not None)
+        if verdict and verdict.sound and was_following:
+            self.quality.add(self.lap_index, rows.rows, rows.angles, rows.ok, self.bank.lead_levels(), zero)
+        channels.update_rails(lap, self._first_rails, self.rails)
+        self._close(len(lap))
+        follower.end_lap(lap, self.rails)
+        self.grace = max(self.grace - 1, 0)
+        if verdict is None:
+            self._coast()
+        elif verdict.sound:
+            self._after_sound_lap(lap, verdict)
+        else:
+            self._after_unsound_lap(lap, verdict, collapsed_tooth(verdict.gains, fraction))
+
+    def _coast(self) -> None:
+        """After a lap with nothing to correct the angle by: go on, unless it has become too uncertain."""
+        follower, geometry = self.follower, self.setting.geometry
+        self.blind += 1
+        adrift = follower.tracker.phase_sigma > 0.15 * min(geometry.arc, TURN / self.config.tool.teeth)
+        if self.blind > _MOST_BLIND_LAPS or (adrift and not (follower.encoder or follower.flat)):
+            self._release(None)
+
+    def _after_sound_lap(self, lap: Floats, verdict: Verdict) -> None:
+        follower, self.suspects, self.blind = self.follower, [], 0
+        if self.engagement.is_leaving(verdict.level, verdict.level_sigma, verdict.model_error):
+            self._release("load")
+            return
+        if follower.unexplained > 0.85 and not follower.flat:
+            self._release("lost")
+            return
+        self._remember(steady=not self.engagement.falling)
+        self._monitor()
+        usable, axial, angled = presence(lap)
+        z_changed = axial == (usable if follower.channels == 2 else 0)
+        if z_changed or (angled == (0 if follower.encoder else usable) and not follower.flat):
+            self._release(None)
+        elif follower.flat:
+            self._look_for_angle(lap)
+
+    def _after_unsound_lap(self, lap: Floats, verdict: Verdict, tooth: int | None) -> None:
+        self._roll_back()
+        self.suspects = [*self.suspects, tooth]
+        if verdict.power < 0.2 and self.hunter.is_air(self.setting, channels.glance(lap)):
+            self._release("load")
+            self._hunt(lap)
+        elif tooth is not None and self.suspects[-CONFIRMING_LAPS:] == [tooth] * CONFIRMING_LAPS:
+            self._lose_teeth(self.setting.without(tooth))
+            self._refit_follower()
+        elif len(self.suspects) >= 2 + (tooth is not None):
+            self._release("lost" if 0.7 < verdict.power < 1.5 else "load")
+
+    def _lose_teeth(self, setting: Setting) -> None:
+        new = setting.lost_teeth & ~self.setting.lost_teeth
+        self._use(setting)
+        if new and self.config.monitoring.enabled:
+            message = f"Tooth {new.bit_length() - 1} has lost its load while the others cut on: it is probably broken."
+            self.events.append(("breakage", message))
+
+    def _monitor(self) -> None:
+        self.wear.cutting_s += self.setting.lap_s
+        if not self.config.monitoring.enabled or self.engagement.falling or self.setting.lost_teeth:
+            return
+        doubt = self.follower.doubt
+        zero_blur = 0.0 if self.setting.has_gaps else math.sqrt(doubt[0, tracker.TRACKED, 0])
+        variances = doubt[:2, tracker.OTHER, tracker.SHAPE_VARIANCE].tolist()
+        self.events += self.wear.add(
+            self.follower.law.tolist(), variances, zero_blur, self.setting.geometry.reference_chip_mm
+        )
+
+    def _remember(self, steady: bool) -> None:
+        if not self.bank.pairs:
+            return
+        follower, visible = self.follower, self.setting.geometry.visible_runout
+        rate = self.config.signal.sample_rate_hz
+        findings = Findings(
+            rpm=None if follower.flat else follower.speed * rate * 60 / TURN,
+            runout=None if follower.flat or self.config.tool.teeth == 1 else visible @ follower.runout,
+            loads=None if follower.flat else follower.loads,
+            doubt=follower.doubt,
+            r2=self.quality.r2,
+            unexplained=follower.unexplained,
+            flat=follower.flat,
+            zero_assumed=not self.zero.measured,
+            notice=self.hunter.notice,
+        )
+        self.history.add({"index": self.lap_index, "states": self.bank.states, "findings": findings}, steady)
+
+    def _release(self, reason: str | None) -> None:
+        """Let the lock go. For a `reason`, undo what was learned since the force was last steady."""
+        follower, engagement = self.follower, self.engagement
+        if reason:
+            self.history.back_to_steady()
+        self._roll_back()
+        self.hunter.known = {
+            "level": engagement.level or follower.level,
+            "model_error": engagement.model_error if engagement.level else follower.model_error,
+            "runout": follower.runout.copy(),
+            "notice": self.hunter.notice,
+        }
+        self.hunter.restart(wary=reason == "load")
+        self.locked, self.suspects, self.blind, self.reason = False, [], 0, reason
+        if reason == "lost" and self.grace:
+            self.reason = None
+        elif reason == "lost":
+            self._report_loss()
+
+    def _report_loss(self) -> None:
+        self.reason = "lost"
+        self.events.append(
+            ("lock_lost", "The force no longer fits the tool's angle. The estimates are held.")
+        )
+
+    def _hunt(self, lap: Floats) -> None:
+        self._lock(self.hunter.examine(self.setting, self.rails, lap))
+        if self.locked:
+            return
+        if self.hunter.in_air:
+            self.reason = "load" if self.hunter.known else None
+        elif (
+            self.hunter.known
+            and self.reason != "lost"
+            and self.hunter.age > self.hunter.patience(self.setting) + 12
+        ):
+            self._report_loss()
+
+    def _look_for_angle(self, lap: Floats) -> None:
+        """While going by the mean force alone, look now and then for a ripple too faint for a short window."""
+        self.hunter.keep(self.setting, lap, channels.glance(lap))
+        age = self.hunter.age
+        if age in (6, 12) or age % max(24, round(2 / self.setting.lap_s)) == 0:
+            fit = self.hunter.attempt(self.setting, self.rails, quietly=True)
+            if fit:
+                self._follow(fit)
+
+    def _follow(self, fit: Fit) -> tuple[Conditioned, Floats, int]:
+        self._lose_teeth(fit.window.setting)
+        self.locked, self.reason = True, None
+        if not fit.window.flat:
+            self.hunter.laps, self.hunter.sizes = [], []
+        self.quality.forget(self.setting.revolution)
+        begun = self.follower.begin(fit, self.rails)
+        self.engagement.begin(self.follower.level, self.follower.model_error)
+        return begun
+
+    def _lock(self, fit: Fit | None) -> None:
+        """Follow a lock, if there is one, and give the estimators the samples that it was found on."""
+        if fit is None:
+            return
+        window, zero, used = self._follow(fit)
+        samples, lap = fit.window.samples, self.setting.lap
+        clipped = channels.clipped(samples, self.rails)
+        self.spikes += int((~window.ok & ~clipped).sum()) - channels.count_unusable(samples)
+        self.clipped += int(clipped.sum())
+        self.wear.cutting_s += (len(samples) - lap / 2) / self.config.signal.sample_rate_hz
+        if used:
+            self.bank.start(fit.parameters[LAW:TREND], fit.window.channels)
+        for start in range(0, len(samples) if used else 0, lap):
+            part = window.part(start, start + lap)
+            self._estimate(part, int(part.use.sum()))
+            self.quality.add(
+                self.lap_index - len(samples) + start,
+                part.rows,
+                part.angles,
+                part.ok,
+                self.bank.lead_levels(),
+                zero,
+            )
+        self.history.steady = []
+        self._remember(steady=True)
