@@ -53,7 +53,8 @@ class View:
         """Every string goes in as `Text`, so that none is read as markup."""
         estimate, counts = self.estimate, self.estimate.samples
         title = f"{self.session_id}  {estimate.state}  {estimate.time_s:.2f} s  "
-        samples = f"{counts.used} used, {counts.skipped} skipped, {counts.missing} missing, {counts.invalid} invalid"
+        kinds = ("used", "skipped", "missing", "invalid")
+        samples = ", ".join(f"{getattr(counts, kind)} {kind}" for kind in kinds)
         return Group(
             Text.assemble((title, "bold"), (self.staleness(), "bold red")),
             _table(estimate),
@@ -118,7 +119,7 @@ def _table(estimate: Estimate) -> Table:
     names = list(
         dict.fromkeys(name for each in estimate.estimators.values() for name in each.coefficients or {})
     )
-    table = Table(Text(""), box=None, pad_edge=False)
+    table = Table("", box=None, pad_edge=False)
     for estimator in estimate.estimators:
         table.add_column(Text(estimator), justify="right")
     results = estimate.estimators.values()

@@ -16,7 +16,7 @@ from chipwatch.protocol.messages import Problem
 from chipwatch.server import metrics, routes, sockets
 from chipwatch.server.access import Access
 from chipwatch.server.sessions import Sessions
-from chipwatch.server.statuses import error_response
+from chipwatch.server.statuses import error_response, internal_error
 
 _DESCRIPTION = """
 Milling force coefficients and tool wear, from dynamometer samples.
@@ -100,4 +100,4 @@ async def _no_route(_: Request, error: HTTPException) -> Response:
 
 
 async def _failed(_: Request, error: Exception) -> Response:
-    return error_response(ChipwatchError("internal_error", f"{type(error).__name__}; see the service's log"))
+    return error_response(internal_error(error))

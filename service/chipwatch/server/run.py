@@ -22,7 +22,7 @@ from chipwatch.server.settings import Settings, is_loopback
 
 log = logging.getLogger(__name__)
 
-_GRACE_S = 2  # for requests under way; the checkpoints follow, and all is over within five seconds
+_GRACE_S = 1  # for requests under way; the checkpoints follow, and all is over within five seconds
 
 
 class _Server(uvicorn.Server):
@@ -30,12 +30,22 @@ class _Server(uvicorn.Server):
         """uvicorn would raise the signal again, and end the process before the sessions are saved."""
         self.should_exit = True
 
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """uvicorn waits for a client that neither sends nor reads; cutting it off ends its request."""
+
+        def cut_off() -> None:
+            for connection in list(self.server_state.connections):
+                connection.transport.abort()
+
+        asyncio.get_running_loop().call_later(_GRACE_S, cut_off)
+        await super().shutdown(sockets)
+
 
 def run(settings: Settings) -> None:
     """Serve until SIGINT or SIGTERM."""
     _start_log(settings)
     tls = _tls(settings)
-    with _listen(settings) as listener, asyncio.Runner(loop_factory=_new_loop) as runner:
+    with _listen(settings) as listener, asyncio.Runner(loop_factory=new_loop) as runner:
         warm_up = runner.run(_serve(settings, listener, tls))
     if warm_up.failure is not None:
         raise ChipwatchError("kernels_failed", f"the kernels could not be compiled: {warm_up.failure}")
@@ -58,7 +68,7 @@ async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContex
             access_log=False,
             server_header=False,
             proxy_headers=False,
-            timeout_graceful_shutdown=_GRACE_S,
+            timeout_graceful_shutdown=_GRACE_S + 1,
         )
         config.load()
         config.ssl = tls
@@ -73,7 +83,7 @@ async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContex
     return warm_up
 
 
-def _new_loop() -> asyncio.AbstractEventLoop:
+def new_loop() -> asyncio.AbstractEventLoop:
     return asyncio.new_event_loop()
 
 

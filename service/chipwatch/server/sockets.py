@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 
 from fastapi import APIRouter, WebSocket
 from starlette.websockets import WebSocketState
@@ -11,6 +12,7 @@ from chipwatch.protocol.api import SESSION_ID, SESSION_ID_RULE
 from chipwatch.server.access import SUBPROTOCOL
 from chipwatch.server.link import Link
 from chipwatch.server.producer import serve_producer
+from chipwatch.server.statuses import internal_error
 from chipwatch.server.subscriber import serve_subscriber
 
 log = logging.getLogger(__name__)
@@ -24,8 +26,8 @@ async def samples(websocket: WebSocket) -> None:
         await _accept(websocket)
         name = websocket.query_params.get("producer") or None
         await serve_producer(link, websocket.app.state.sessions, _session_id(websocket), name)
-    except ChipwatchError as error:
-        link.end(error)
+    except Exception as error:
+        link.end(_explained(error))
 
 
 @router.websocket("/v1/sessions/{id}/estimates")
@@ -35,14 +37,23 @@ async def estimates(websocket: WebSocket) -> None:
         session_id, after = _session_id(websocket), _after(websocket)
         sessions = websocket.app.state.sessions
         await serve_subscriber(link, sessions, session_id, after, lambda: _accept(websocket))
-    except ChipwatchError as error:
+    except Exception as error:
         await _accept(websocket)
-        link.end(error)
+        link.end(_explained(error))
+
+
+def _explained(error: Exception) -> ChipwatchError:
+    """A client that is told nothing would reconnect, and meet the same fault for ever."""
+    if isinstance(error, ChipwatchError):
+        return error
+    log.error("A socket's handler failed", exc_info=error)
+    return internal_error(error)
 
 
 async def _accept(websocket: WebSocket) -> None:
     if websocket.application_state is WebSocketState.CONNECTING:
-        await websocket.accept(SUBPROTOCOL if SUBPROTOCOL in websocket.scope["subprotocols"] else None)
+        with suppress(OSError):  # the client has left already, which the link will show
+            await websocket.accept(SUBPROTOCOL if SUBPROTOCOL in websocket.scope["subprotocols"] else None)
 
 
 def _session_id(websocket: WebSocket) -> str:

@@ -31,6 +31,10 @@ _STATUS = {
 }
 
 
+def internal_error(cause: Exception) -> ChipwatchError:
+    return ChipwatchError("internal_error", f"the service failed ({type(cause).__name__}); see its log")
+
+
 def close_code(code: str) -> int:
     return 1012 if code == "stopping" else 4000 + _STATUS.get(code, _INVALID)
 
