@@ -38,7 +38,6 @@ def demo(**timing: Any) -> Scenario:
         changes=[CutChange(index=tool.index_at(0.5 + life * 0.35 + pause / 2), axial_depth_mm=3)],
         wear_after_s=life / 6,
         wear_percent=38,
-        radial_wear_percent=42,
         snr_db=20,
         offset_n=30,
         drift_n_per_s=0.5,
