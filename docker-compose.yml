@@ -1,0 +1,53 @@
+# `docker compose up` runs the service, and a simulated tool from new to worn.
+# `docker compose up service` runs the service alone.
+services:
+  service:
+    build: .
+    command: ["chipwatch", "serve"]
+    environment:
+      # Without a token this is safe only because the port is published on loopback.
+      # Set CHIPWATCH_TOKEN before you publish it anywhere else.
+      CHIPWATCH_NO_AUTH: "1"
+      CHIPWATCH_TOKEN: "${CHIPWATCH_TOKEN:-}"
+      CHIPWATCH_ALLOWED_HOSTS: service
+    ports:
+      - "127.0.0.1:${CHIPWATCH_PORT:-8000}:8000"
+    volumes:
+      - data:/var/lib/chipwatch
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - >-
+          import http.client; c = http.client.HTTPConnection('127.0.0.1:8000');
+          c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)
+      interval: 5s
+      timeout: 5s
+      start_period: 300s
+    restart: unless-stopped
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+  simulator:
+    build: .
+    command:
+      - sh
+      - -c
+      - >-
+        echo "The live page is at http://127.0.0.1:${CHIPWATCH_PORT:-8000}/" &&
+        exec chipwatch-sim stream --url http://service:8000 --preset demo
+        --session demo --replace --name "Demo: new to worn"
+    environment:
+      CHIPWATCH_TOKEN: "${CHIPWATCH_TOKEN:-}"
+    depends_on:
+      service:
+        condition: service_healthy
+    healthcheck:
+      disable: true
+    init: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+volumes:
+  data:
