@@ -1,0 +1,42 @@
+import pytest
+
+from chipwatch_sim import Scenario, simulate
+from tests.support.streams import new_session, stream
+
+SCENARIO = Scenario(revolutions=40)
+
+
+@pytest.fixture(scope="session")
+def record():
+    """Just under a second of the paper's cut, in the machine frame."""
+    return simulate(SCENARIO)
+
+
+@pytest.fixture(scope="session")
+def config():
+    return SCENARIO.session_config()
+
+
+@pytest.fixture(scope="session")
+def client(service):
+    with service.client() as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def http(service):
+    with service.http() as http:
+        yield http
+
+
+@pytest.fixture
+def session(client, config):
+    """The id of a new session."""
+    return new_session(client, config)
+
+
+@pytest.fixture
+def tracking(client, session, record):
+    """The id of a session that has had the whole record."""
+    stream(client, session, record.messages(1000))
+    return session

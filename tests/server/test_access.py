@@ -1,0 +1,150 @@
+import base64
+import datetime
+import ipaddress
+import ssl
+
+import httpx
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from websockets.exceptions import InvalidStatus
+
+from chipwatch.client import Client, ServiceError
+from tests.support.service import Service
+from tests.support.streams import open_socket, receive, stream
+
+WRITE, READ = "write/secret+1=", "read?secret>2"
+
+
+def write_certificate(path):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")])
+    day = datetime.timedelta(days=1)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+        .add_extension(
+            x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
+        )
+        .sign(key, hashes.SHA256())
+    )
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    path.write_bytes(
+        certificate.public_bytes(pem) + key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    )
+    return path
+
+
+@pytest.fixture(scope="module")
+def guarded(tmp_path_factory, config):
+    """A service with both tokens and TLS, logging all that it can."""
+    folder = tmp_path_factory.mktemp("guarded")
+    certificate = write_certificate(folder / "service.pem")
+    flags = ["--read-token", READ, "--tls-cert", certificate, "--log-level", "debug"]
+    flags += ["--allowed-hosts", "Edge-PC.example", "--allowed-origins", "https://mes.example"]
+    with Service(folder, *flags, token=WRITE, ca_file=certificate) as service, service.client() as client:
+        client.create_session("a", config)
+        yield service
+        assert "secret" not in service.log
+
+
+def status(service, method, path, token=None, **headers):
+    headers |= {"Authorization": f"Bearer {token}"} if token else {}
+    trusted = ssl.create_default_context(cafile=service.ca_file)
+    with httpx.Client(verify=trusted, trust_env=False, timeout=60) as http:
+        return http.request(method, service.url + path, headers=headers, json={}).status_code
+
+
+def handshake(service, route, token=None, **options):
+    if service.ca_file:
+        options["ssl"] = ssl.create_default_context(cafile=service.ca_file)
+    if token:
+        options["additional_headers"] = {"Authorization": f"Bearer {token}"}
+    try:
+        with open_socket(service, route, **options) as socket:
+            return socket.subprotocol or 101
+    except InvalidStatus as error:
+        return error.response.status_code
+
+
+def test_every_route_of_the_api_needs_the_right_token(guarded):
+    with guarded.http() as http:
+        paths = http.get("/openapi.json").json()["paths"]
+    routes = [(method.upper(), path) for path in paths for method in paths[path] if "z" not in path]
+    assert len(routes) >= 14
+    for method, template in routes:
+        path = template.replace("{id}", "other")
+        reads = method == "GET" or path.endswith("/predict")
+        assert status(guarded, method, path) == 401
+        assert status(guarded, method, path, WRITE[:-1]) == 401
+        assert (
+            (status(guarded, method, path, READ) in (200, 404))
+            if reads
+            else (status(guarded, method, path, READ) == 403)
+        )
+        assert status(guarded, method, path, WRITE) in (200, 404, 422)
+
+
+@pytest.mark.parametrize("path", ["/healthz", "/readyz", "/docs", "/openapi.json"])
+def test_health_and_docs_need_no_token(guarded, path):
+    assert status(guarded, "GET", path) == 200
+
+
+@pytest.mark.parametrize(
+    ("route", "expected"), [("samples", [401, 401, 403, 101]), ("estimates", [401, 401, 101, 101])]
+)
+def test_both_sockets_need_the_right_token(guarded, route, expected):
+    path = f"/v1/sessions/a/{route}"
+    assert [handshake(guarded, path, token) for token in (None, "wrong", READ, WRITE)] == expected
+    assert handshake(guarded, f"{path}?token={WRITE}") == 401
+
+
+def test_a_browser_passes_its_token_as_a_subprotocol(guarded):
+    def offering(token):
+        encoded = base64.urlsafe_b64encode(token.encode()).decode().rstrip("=")
+        return handshake(guarded, "/v1/sessions/a/estimates", subprotocols=["chipwatch", f"bearer.{encoded}"])
+
+    assert [offering(READ), offering(WRITE), offering("wrong")] == ["chipwatch", "chipwatch", 401]
+    assert handshake(guarded, "/v1/sessions/a/estimates", subprotocols=["bearer.x"]) == 401
+
+
+def test_the_client_works_over_tls_and_checks_the_certificate(guarded, record):
+    with guarded.client() as client, client.subscribe("a") as subscription:
+        stream(client, "a", record.messages(1000))
+        assert next(subscription).index == 200
+    with Client(guarded.url, WRITE) as distrustful, pytest.raises(ServiceError, match="certificate"):
+        distrustful.sessions()
+    with (
+        Client(guarded.url, READ, ca_file=guarded.ca_file) as reader,
+        pytest.raises(ServiceError, match="only read"),
+    ):
+        stream(reader, "a", [])
+
+
+def test_named_hosts_and_origins_are_let_in(guarded):
+    assert status(guarded, "GET", "/v1/sessions", READ, Host="edge-pc.example:8000") == 200
+    assert status(guarded, "GET", "/v1/sessions", READ, Origin="https://mes.example") == 200
+    assert status(guarded, "GET", "/v1/sessions", READ, Origin="https://mes.example.evil.example") == 403
+
+
+@pytest.mark.parametrize("origin", ["https://evil.example", "null", "http://127.0.0.1:1", "http://localhost"])
+def test_a_foreign_page_is_kept_away_from_a_service_without_tokens(service, http, client, session, origin):
+    path = f"/v1/sessions/{session}"
+    assert http.post(f"{path}/tool-change", headers={"Origin": origin}).json()["code"] == "foreign_origin"
+    assert list(client.events(session)) == []
+    assert handshake(service, f"{path}/estimates", origin=origin) == 403
+    assert handshake(service, f"{path}/samples", origin=origin) == 403
+
+
+def test_the_services_own_page_is_let_in(service, http, session):
+    assert http.get("/v1/sessions", headers={"Origin": service.url}).status_code == 200
+    with open_socket(service, f"/v1/sessions/{session}/samples", origin=service.url) as socket:
+        assert receive(socket)["type"] == "ready"
+
+
+@pytest.mark.parametrize(
+    ("host", "expected"),
+    [("localhost:80", 200), ("[::1]:80", 200), ("evil.example", 403), ("127.0.0.1.evil.example:80", 403)],
+)
+def test_a_name_that_was_pointed_at_this_machine_is_refused(http, host, expected):
+    assert http.get("/healthz", headers={"Host": host, "Origin": f"http://{host}"}).status_code == expected
