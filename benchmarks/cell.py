@@ -1,0 +1,55 @@
+"""Paced 10 kHz `enkf_star` sessions with a subscriber each, and the load generator on the same cores."""
+
+import argparse
+
+from benchmarks._load import (
+    ALONE,
+    BLOCK_S,
+    SHOP,
+    cpu_s,
+    frames_of,
+    paced_load,
+    run,
+    running_service,
+    sessions_on,
+    verdict,
+)
+
+TARGET_SESSIONS = 16
+P99_MS, GROWTH_MS, MEMORY_MB = 20, 2, 500
+STEP, MOST = 4, 128
+
+
+def holds(service, count, frames):
+    with sessions_on(service, SHOP.session_config(**ALONE), count) as ids:
+        before = cpu_s(service)
+        timings = run(paced_load(service, ids, frames))
+        cores, memory = (cpu_s(service) - before) / (len(frames) * BLOCK_S), service.rss_mb
+    p50, p99, growth = timings.latency_ms(50), timings.latency_ms(99), timings.lag_growth_ms
+    held = (
+        p99 <= P99_MS and growth <= GROWTH_MS and memory < MEMORY_MB and len(timings.rows) == timings.expected
+    )
+    figures = f"{count:8} {p50:7.2f} {p99:7.2f} {growth:+14.2f} {cores:6.2f} {memory:5.0f}"
+    print(figures, "holds" if held else "does not hold", flush=True)
+    return held
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=10, help="for each number of sessions")
+    parser.add_argument("--sessions", type=int, help="try this number only")
+    options = parser.parse_args()
+    frames = frames_of(SHOP, options.seconds)
+    print(f"Holding: every estimate, p99 <= {P99_MS} ms, lag growth <= {GROWTH_MS} ms, under {MEMORY_MB} MB")
+    print("sessions  p50 ms  p99 ms  lag growth ms  cores    MB")
+    with running_service() as service:
+        count = options.sessions or TARGET_SESSIONS
+        met = holds(service, count, frames)
+        if options.sessions:
+            return
+        if met:
+            while count < MOST and holds(service, count + STEP, frames):
+                count += STEP
+        else:
+            count = next((n for n in range(count - STEP, 0, -STEP) if holds(service, n, frames)), 0)
+    print(f"Most sessions that hold, in steps of {STEP}: {count}. Target {TARGET_SESSIONS}: {verdict(met)}")

@@ -1,0 +1,54 @@
+"""From sending a block to a subscriber holding its estimate, for one paced session, beside a bare echo."""
+
+import argparse
+import asyncio
+import subprocess
+import sys
+import time
+
+from benchmarks._load import (
+    SHOP,
+    Timings,
+    frames_of,
+    open_socket,
+    pace,
+    paced_load,
+    run,
+    running_service,
+    sessions_on,
+    verdict,
+)
+
+TARGET_MS = 5
+
+
+async def paced_echo(port, messages):
+    timings, sent = Timings(), []
+
+    async def read(socket):
+        for number in range(len(messages)):
+            await socket.recv()
+            timings.rows.append((*sent[number], time.perf_counter()))
+
+    async with open_socket(f"ws://127.0.0.1:{port}/") as socket:
+        await asyncio.gather(pace([socket], messages, [sent]), read(socket))
+    return timings
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=15)
+    frames = frames_of(SHOP, parser.parse_args().seconds)
+    with running_service() as service, sessions_on(service, SHOP.session_config()) as ids:
+        session = run(paced_load(service, ids, frames))
+    with subprocess.Popen([sys.executable, "-m", "benchmarks._echo"], stdout=subprocess.PIPE) as process:
+        try:
+            echo = run(paced_echo(int(process.stdout.readline()), ["x" * len(frame) for frame in frames]))
+        finally:
+            process.kill()
+    print(f"{'ms':16} {'p50':>6} {'p99':>6} {'max':>6}")
+    for label, timings in (("default session", session), ("bare echo", echo)):
+        print(f"{label:16}", *(f"{timings.latency_ms(share):6.2f}" for share in (50, 99, 100)))
+    p99 = session.latency_ms(99)
+    met = p99 <= TARGET_MS and len(session.rows) == session.expected
+    print(f"p99 is {p99 / echo.latency_ms(99):.1f} times the echo's. Target {TARGET_MS} ms: {verdict(met)}")
