@@ -265,7 +265,7 @@ class Identification(Stateful):
         follower, visible = self.follower, self.setting.geometry.visible_runout
         rate = self.config.signal.sample_rate_hz
         findings = Findings(
-            rpm=None if follower.flat else follower.speed * rate * 60 / TURN,
+            rpm=None if follower.flat else follower.tracker.mean_speed * rate * 60 / TURN,
             runout=None if follower.flat or self.config.tool.teeth == 1 else visible @ follower.runout,
             loads=None if follower.flat else follower.loads,
             doubt=follower.doubt,

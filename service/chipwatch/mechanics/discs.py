@@ -26,16 +26,19 @@ TEETH = MEASURED + 3  # Fx, Fy, Ft of each tooth
 # Last axis of `elements` [tooth, disc].
 COS, SIN, RADIUS_1, RADIUS_2, WIDTH, SIN_KAPPA, WALL = range(7)
 # Entries of `settings`.
-CHIP, SIDE, EDGE_WIDTH, EDGE_FRAME, FEED_COS, FEED_SIN = range(6)
+CHIP, SIDE, EDGE_WIDTH, THIN, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(8)
 
 _THINNEST = 1e-6  # of h0; the interpolation is poor below, and the force nil
-_SLOPE_FLOOR = 0.03  # of h0; dF/dh is unbounded as h goes to 0, which would stall Gauss-Newton
 
 
 @kernel
-def _node_weights(matrix: Floats, law: Floats) -> Floats:
-    """Weights of the powers that give Ft, Fr, h dFt/dh and h dFr/dh of one disc."""
-    weights = np.zeros((4, TERMS))
+def _node_weights(matrix: Floats, law: Floats, thin: float) -> Floats:
+    """Weights of the powers that give Ft, Fr, h dFt/dh and h dFr/dh of one disc.
+
+    dF/dh is unbounded as h goes to 0, so under `thin` times h0 the secant from 0 stands in for it. The
+    last row holds those two secants, per unit width.
+    """
+    weights = np.zeros((5, TERMS))
     for direction in range(2):
         for k in range(TERMS):
             value = 0.0
@@ -43,6 +46,7 @@ def _node_weights(matrix: Floats, law: Floats) -> Floats:
                 value = value * (law[2 * direction + 1] - 0.5) + matrix[n, k]
             weights[direction, k] = law[2 * direction] * value
             weights[2 + direction, k] = law[2 * direction] * value * k / (TERMS - 1)
+            weights[4, direction] += weights[direction, k] * thin ** (k / (TERMS - 1) - 1)
     return weights
 
 
@@ -101,7 +105,10 @@ def _sum_discs(
             if inside < 0:
                 continue
             total += h
-            per_chip = elements[j, d, SIN_KAPPA] / (h + _SLOPE_FLOOR * h0)
+            per_chip = elements[j, d, SIN_KAPPA] / h
+            if h < settings[THIN] * h0:
+                dt, dr = weights[4, 0], weights[4, 1]
+                per_chip = elements[j, d, SIN_KAPPA] * elements[j, d, WIDTH]
             dx, dy = (dt * p - dr * q) * per_chip, (dt * q + dr * p) * per_chip
             turning = 1.0 - settings[EDGE_FRAME]
             rows[i, BY_ANGLE] += dx * feed * c + turning * fy
@@ -152,7 +159,7 @@ def fill_rows(
         for d in range(elements.shape[1]):
             offset = runout[0] * elements[j, d, RADIUS_1] + runout[1] * elements[j, d, RADIUS_2]
             radii[j, d] = -1e3 if lost >> j & 1 else offset
-    weights, sums = _node_weights(matrix, law), np.zeros((3, TERMS))
+    weights, sums = _node_weights(matrix, law, settings[THIN]), np.zeros((3, TERMS))
     for i in range(angles.size):
         for k in range(rows.shape[1]):
             rows[i, k] = 0.0

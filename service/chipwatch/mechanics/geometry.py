@@ -109,10 +109,13 @@ class Geometry:
         feeds = np.cumsum(self._pitches[before], axis=1) * self.cut.feed_per_tooth_mm * teeth / TURN
         disc_lag = float(np.ptp(self._trails[0])) / max(self.tool.discs - 1, 1)
         direction = math.radians(self.feed_direction_deg)
-        settings = np.empty(6)
+        settings = np.empty(discs.SETTINGS)
         settings[discs.CHIP] = self.law.chip_mm
         settings[discs.SIDE] = 1 if self.cut.direction == "up" else -1
         settings[discs.EDGE_WIDTH] = min(max(self.step_rad, disc_lag, 0.01), self.arc / 3)
+        settings[discs.THIN] = (
+            max(settings[discs.EDGE_WIDTH], 0.03) * self.cut.feed_per_tooth_mm / self.law.chip_mm
+        )
         settings[discs.EDGE_FRAME] = self.frame == "edge"
         settings[[discs.FEED_COS, discs.FEED_SIN]] = math.cos(direction), math.sin(direction)
         return self._elements, feeds, settings, self.law.matrix, self.lost_teeth

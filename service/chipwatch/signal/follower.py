@@ -16,6 +16,7 @@ from chipwatch.signal.regression import LAW, NOISE_FLOOR, OFFSET, PHASE, RUNOUT,
 from chipwatch.signal.setting import Setting
 from chipwatch.signal.zero import Zero
 
+_UNSTEADY_RIPPLE = 0.1  # share of the ripple's power that may come and go, and so counts as noise
 _LEVEL_JUMP = 1.6  # from one lap to the next; coefficients do not move like that
 
 
@@ -86,6 +87,7 @@ class Follower(Stateful):
         self.per_revolution = max(float(used) * setting.revolution, 1.0)
         per_tooth = setting.revolution * geometry.cutting_share / setting.config.tool.teeth
         self._block = max(2, 3 * (setting.lag - 1), round(per_tooth / 3))
+        self._repeats = max(setting.lap / setting.model_error_freedom, 1.0)
         self._keep = 1 - 1 / max(8.0, per_tooth / 3)
         self._start_lap()
 
@@ -97,7 +99,7 @@ class Follower(Stateful):
         self.current = Conditioned.empty(self.setting.lap, self.setting.geometry.columns)
         self._memory, self._filter = self.first_memory.copy(), self.first_filter.copy()
         self.law, self.runout = self.tracker.applied[LAW:TREND], self.tracker.applied[RUNOUT:OFFSET]
-        self._phase, self.speed = self.tracker.applied[:RUNOUT].tolist()
+        self._phase, self._speed = self.tracker.applied[:RUNOUT].tolist()
         self.variance = self.levels[screen.SIGMA] ** 2
 
     @property
@@ -175,7 +177,8 @@ class Follower(Stateful):
         floor = NOISE_FLOOR * self.force_rms
         self.levels = levels = np.empty((screen.LEVELS, 3))
         levels[screen.ZERO] = self._zero.value + self.tracker.applied[OFFSET:LAW]
-        levels[screen.SIGMA] = signal.noise_n or np.sqrt(stats[ripple.VARIANCE] + floor**2)
+        unsteady = _UNSTEADY_RIPPLE * self._repeats * stats[ripple.PERIODIC]
+        levels[screen.SIGMA] = signal.noise_n or np.sqrt(stats[ripple.VARIANCE] + unsteady + floor**2)
         levels[screen.TRUST] = 0 if self.flat else stats[ripple.TRUST]
         scatter_n = np.sqrt(stats[ripple.PLAIN] * self.setting.lag + stats[ripple.PERIODIC])
         levels[screen.OUTLIER] = 5 * np.sqrt(stats[ripple.PLAIN]) + 0.02 * peak
@@ -190,10 +193,10 @@ class Follower(Stateful):
         """
         x, y, z = self.variance.tolist()
         px, py, pz = self.ripple.stats[ripple.PERIODIC].tolist()
-        noise, periodic = (x + y) / 2, (px + py) / 2
+        noise, periodic = (x + y) / 2, max(px + py, self.model_error * self.force_rms**2) / 2
         scale, repeats = (
             (noise + periodic) / noise,
-            max(self.setting.lap / self.setting.model_error_freedom, 1.0),
+            self._repeats,
         )
         weights = np.array([scale / (x + periodic), scale / (y + periodic), 1 / z])
         return weights, np.array([repeats * periodic / noise, repeats * pz / z])
@@ -208,7 +211,7 @@ class Follower(Stateful):
     def condition(self, samples: Floats, start: int) -> tuple[Conditioned, int, int, int]:
         """Condition the lap's samples from `start` on. Also returns the used, the spikes and the clipped."""
         part, geometry = self.current.part(start, start + len(samples)), self.setting.geometry
-        screen.fill_angles(samples, start, self._phase, self.speed, self.encoder, part.angles)
+        screen.fill_angles(samples, start, self._phase, self._speed, self.encoder, part.angles)
         if self.flat:
             part.rows[:], part.chips[:] = geometry.mean_row, geometry.table[1].mean()
         else:

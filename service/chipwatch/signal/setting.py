@@ -73,7 +73,7 @@ class Setting:
     @cached_property
     def model_error_freedom(self) -> float:
         """How many independent values a revolution's model error is taken to have, on each channel."""
-        return 4.0 * self.config.tool.teeth
+        return 16.0 * self.config.tool.teeth
 
     @cached_property
     def softest_kc(self) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from chipwatch.checkpoint import Stateful
 from chipwatch.compiled import Floats, inverse, kernel, times
 from chipwatch.mechanics.geometry import TURN
+from chipwatch.mechanics.laws import TYPICAL_SHAPES
 from chipwatch.signal.regression import (
     LAW,
     OFFSET,
@@ -28,11 +29,12 @@ from chipwatch.signal.regression import (
 from chipwatch.signal.zero import UNMEASURED_N
 
 # Random walks, each lap. The speed's is relative, and adapts between its limits.
-_SPEED_WALK, _SPEED_WALK_LIMITS = 3e-4, (2e-5, 5e-3)
+_SPEED_WALK, _SPEED_WALK_LIMITS = 3e-4, (5e-5, 5e-3)
 _RUNOUT_WALK_MM = 2e-5
 _LEVEL_WALK = 0.1
 _SHAPE_WALK = 0.002
 _DRIFT_N_S = 0.7
+_KEEP_TRAVEL = 0.96
 
 # `doubt` is [3, 3, 3]: for each direction, what besides noise blurs (level, shape). Along its second axis
 # lie the variance from the tracked parameters, that from model error, and a third row of single figures;
@@ -122,14 +124,17 @@ def correct(
     `errors` holds the model error over the noise, in the plane and axially, as it bears on one lap's fit.
     With `force` 0 no offset is applied; otherwise it is the largest that can be imagined.
     """
-    information = inverse(covariance)
+    information, spread = inverse(covariance), spreads(applied[SPEED], applied[LAW], force + 1e-9)
     gradient = vector + times(information, mean - applied)
+    # Model error returns in every lap. So must the prior of what it pulls at, or it would win in the end.
+    for a in (RUNOUT, RUNOUT + 1, LAW + 1, LAW + 3, LAW + 5):
+        weight = errors[1 if a == LAW + 5 else 0] / spread[a] ** 2
+        information[a, a] += weight
+        gradient[a] += weight * ((TYPICAL_SHAPES[(a - LAW) // 2] if a > LAW else 0.0) - applied[a])
     posterior = inverse(information + matrix)
     belief = applied + times(posterior, gradient)
     keep_physical(belief)
-    blur = _with_prior(
-        matrix, spreads(applied[SPEED], applied[LAW], force + 1e-9), _model_error_scale(errors)
-    )
+    blur = _with_prior(matrix, spread, _model_error_scale(errors))
     variance = np.empty(3)
     for c in range(3):
         biased = errors[c // 2] > 0
@@ -206,7 +211,7 @@ def doubt(
 
 
 class Tracker(Stateful):
-    STATE = ("mean", "covariance", "applied", "speed_walk")
+    STATE = ("mean", "covariance", "applied", "speed_walk", "corrections", "travel")
 
     def __init__(self) -> None:
         self.begin(np.zeros(SIZE), np.eye(SIZE))
@@ -214,12 +219,24 @@ class Tracker(Stateful):
     def begin(self, parameters: Floats, covariance: Floats) -> None:
         self.mean, self.applied, self.covariance = parameters.copy(), parameters.copy(), covariance.copy()
         self.speed_walk = _SPEED_WALK
+        self.corrections = [0.0, 1.0]  # of the speed, in sigmas: the last, and the recent mean square
+        self.travel = [0.0, 0.0]  # angle and samples, fading
+
+    @property
+    def mean_speed(self) -> float:
+        """Over the last few dozen laps, in rad a sample."""
+        return self.travel[0] / self.travel[1] if self.travel[1] else float(self.applied[SPEED])
 
     @property
     def phase_sigma(self) -> float:
         return math.sqrt(self.covariance[PHASE, PHASE])
 
     def advance(self, samples: int, lap: int) -> None:
+        angle, count = self.travel
+        self.travel = [
+            _KEEP_TRAVEL * angle + float(self.applied[SPEED]) * samples,
+            _KEEP_TRAVEL * count + samples,
+        ]
         _advance(self.mean, self.covariance, self.applied, float(samples), samples / lap, self.speed_walk)
 
     def reset(self, parameter: int, value: float, sigma: float) -> None:
@@ -229,17 +246,27 @@ class Tracker(Stateful):
         _loosen_offsets(self.mean, self.covariance, self.applied, zero_variance, gaps, seconds)
 
     def accept(self, mean: Floats, covariance: Floats, applied: Floats) -> None:
-        """Take an update over, and let the speed wander as much as the corrections say that it does."""
+        """Take an update over, and adapt how far the speed may wander.
+
+        Corrections that keep their sign mean that the filter lags; alternating ones, that it overshoots.
+        """
         expected = float(self.covariance[SPEED, SPEED] - covariance[SPEED, SPEED])
         if expected > 1e-3 * covariance[SPEED, SPEED]:
-            surprise = float(mean[SPEED] - self.mean[SPEED]) ** 2 / expected
-            walk = self.speed_walk * math.exp(0.1 * min(surprise - 1.2, 8))
+            correction, (last, power) = (
+                float(mean[SPEED] - self.mean[SPEED]) / math.sqrt(expected),
+                self.corrections,
+            )
+            power += 0.2 * (correction**2 - power)
+            self.corrections = [correction, power]
+            walk = self.speed_walk * math.exp(0.2 * correction * last / max(power, 0.3))
             self.speed_walk = min(max(walk, _SPEED_WALK_LIMITS[0]), _SPEED_WALK_LIMITS[1])
+        self.travel[0] += float(applied[PHASE] - self.applied[PHASE])
         self.mean, self.covariance, self.applied = mean, covariance, applied
 
     def change_speed(self, ratio: float) -> None:
         for parameters in (self.mean, self.applied):
             parameters[SPEED] *= ratio
+        self.travel = [0.0, 0.0]
         self.covariance[SPEED] *= ratio
         self.covariance[:, SPEED] *= ratio
         self.covariance[SPEED, SPEED] += (0.005 * self.mean[SPEED]) ** 2
