@@ -1,0 +1,1 @@
+"""The Monte Carlo study of arXiv 2001.10861, run on the product's own estimators."""
