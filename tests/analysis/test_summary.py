@@ -64,6 +64,14 @@ def test_a_warning_that_came_and_went_is_kept_with_its_time():
     ]
 
 
+@pytest.mark.parametrize(("at", "kept"), [(200, []), (800, ["uncertain"])])
+def test_doubt_about_one_estimate_matters_only_if_that_is_averaged(at, kept):
+    summariser = summarised(
+        *(estimate(n, 1.0, warnings=["uncertain"] * (n == at)) for n in range(100, 901, 100))
+    )
+    assert [each.code for each in summariser.warnings()] == kept
+
+
 def test_without_a_result_everything_is_null_and_every_reason_is_kept():
     summariser = summarised(
         estimate(100, None, 0, "locking", warnings=["no_lock"]), estimate(200, None, 0, "air")

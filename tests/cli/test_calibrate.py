@@ -82,6 +82,8 @@ def test_the_printed_result_pastes_into_a_configuration(tmp_path):
     config = tmp_path / "0.toml"
     config.write_text(config.read_text() + printed, encoding="ascii")
     assert load_config(config).initial_coefficients == pytest.approx(TRUE, rel=0.02)
+    started = chipwatch_json("identify", tmp_path / "0.npz", "--config", config)
+    assert started["summary"]["coefficients"]["ktc"] == pytest.approx(TRUE["ktc"], rel=0.05)
 
 
 def test_two_feeds_give_coefficients_but_no_errors(tmp_path):

@@ -60,6 +60,17 @@ def test_volts_without_a_scale_raise_a_warning(named):
     assert read(file, scale=200.0).warnings == {}
 
 
+def test_kilonewtons_that_only_a_title_mentions_raise_a_warning(named):
+    assert "mention kN" in read(named("Forces in kN\nt,Fx,Fy,Fz")).warnings["unit"]
+
+
+def test_a_nameless_time_in_the_last_column_is_not_taken_for_a_force(tmp_path):
+    rows = text_rows(np.vstack([FORCES[:2], np.arange(120) / 1e4]), step=None)
+    assert read(write_lines(tmp_path / "a.csv", rows), x="1", y="2").is_exactly(FORCES[:2])
+    with pytest.raises(InputError, match="column 3 is the time"):
+        read(tmp_path / "a.csv", x="3", y="2")
+
+
 def test_an_angle_that_keeps_counting_loses_no_precision_in_float32(named):
     angle = 3.6e7 + 1.25 * np.arange(120)
     file = named("t,fx,fy,angle_deg", np.vstack([FORCES[:2], angle]))

@@ -51,6 +51,7 @@ SAVED = {
     "negative start": [NAMES, *text_rows(FORCES, start=-0.005)],
     "blank rows": [NAMES, "", ROWS[0], "   ", ",,,", *ROWS[1:], ",,,", ""],
     "comments": ["# made by hand", "# " + NAMES, *ROWS[:9], "# paused, 2 s", *ROWS[9:]],
+    "remarks": [NAMES, *ROWS[:9], "coolant on", *ROWS[9:], "End of export"],
     "code fence": ["```csv", NAMES, *ROWS, "```"],
     "repeated header": [NAMES, *ROWS[:50], NAMES, *ROWS[50:]],
     "trailing separator": [NAMES + ",", *(row + "," for row in ROWS)],
@@ -228,6 +229,7 @@ def test_the_numbered_header_of_a_data_frame_is_not_a_sample(file):
     ("lines", "cause"),
     [
         ([], "empty"),
+        (dynoware_header(","), "no rows of plain numbers"),
         ([NAMES], "no rows of plain numbers"),
         ([NAMES + ",Mz", *(row[: row.rindex(",")] for row in ROWS)], "names 5 columns, but the rows have 3"),
         ([NAMES, *(f"{n / 1e4},,1.5,2.5" for n in range(9))], r"column 2 \(Fx\) is empty"),

@@ -60,15 +60,20 @@ class Report:
             self._snapshots.pop()
 
     def _keep(self, estimate: Estimate) -> None:
-        newest = self._points[-1] if self._points else None
-        changed = newest is None or newest.state != estimate.state
-        if changed or (
-            estimate.state == "tracking" and estimate.index >= self._points[-1].index + self._spacing
-        ):
+        if self._is_due(estimate):
             self._points.append(estimate)
         if len(self._points) > MAX_POINTS:
-            self._points = self._points[::2]
-            self._spacing = max(2 * self._spacing, int(self._revolution / 8))
+            points, self._points = self._points, []
+            self._spacing = max(self._spacing, 2 * (points[-1].index - points[0].index) // MAX_POINTS)
+            for point in points:
+                self._points += [point] if self._is_due(point) else []
+            if len(self._points) > 0.9 * MAX_POINTS:  # hundreds of short cuts
+                self._points = self._points[::2]
+
+    def _is_due(self, estimate: Estimate) -> bool:
+        if not self._points or self._points[-1].state != estimate.state:
+            return True
+        return estimate.state == "tracking" and estimate.index >= self._points[-1].index + self._spacing
 
     def _snapshot(self, estimate: Estimate) -> None:
         """They thin out with age, so that one is left however far the estimates are rolled back."""

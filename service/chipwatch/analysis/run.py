@@ -115,4 +115,6 @@ def _no_result(last: Estimate, config: SessionConfig) -> Notice:
         why = (
             "No cut like the configured one was found. Check the columns, the speed and the number of teeth."
         )
+    if last.samples.pending and last.samples.pending == last.samples.received:
+        why += " A service waits for more samples, where `chipwatch identify` makes a last try."
     return Notice(code="no_result", message=why)

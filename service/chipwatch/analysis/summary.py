@@ -10,7 +10,11 @@ from chipwatch.protocol.results import Estimate, Identified, Notice
 RESOLUTION = 500
 """A stretch spans about this fraction of the samples used before it, so their number grows as a logarithm."""
 
-_FIGURES = ("kc", "kc_std", "radial_kc")
+_OF_THE_LEAD = ("kc", "kc_std", "radial_kc")
+_OF_THE_SESSION = ("spindle_rpm", "runout_um", "r2")
+
+# These speak of one moment's estimate, and are usual while it settles. They matter only where it is averaged.
+_PASSING = {"uncertain", "not_separable", "at_bound", "load_changing"}
 
 
 class Summary(BaseModel):
@@ -20,6 +24,9 @@ class Summary(BaseModel):
     coefficients: dict[str, float] | None = None
     kc_std: float | None = None
     radial_kc: float | None = None
+    spindle_rpm: float | None = None
+    runout_um: float | None = None
+    r2: float | None = None
     from_s: float | None = None
     to_s: float | None = None
 
@@ -49,13 +56,17 @@ class _Stretch:
     weights: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     raised: dict[str, _Raised] = field(default_factory=dict)
 
+    @property
+    def end(self) -> int:
+        return self.start + self.used
+
     def add(self, estimate: Estimate, lead: Identified, used: int) -> None:
         self.used += used
         self.to_s = estimate.time_s
         self.rests_on = estimate.coefficients_index or estimate.index
-        for name, value in (
-            {name: getattr(lead, name) for name in _FIGURES} | (lead.coefficients or {})
-        ).items():
+        figures = {name: getattr(lead, name) for name in _OF_THE_LEAD}
+        figures |= {name: getattr(estimate, name) for name in _OF_THE_SESSION}
+        for name, value in (figures | (lead.coefficients or {})).items():
             if value is not None:
                 self.sums[name] += used * value
                 self.weights[name] += used
@@ -84,9 +95,7 @@ class Summariser:
             return
         newest = self._stretches[-1] if self._stretches else None
         if newest is None or newest.used * RESOLUTION > newest.start:
-            newest = _Stretch(
-                newest.start + newest.used if newest else 0, previous.time_s if previous else 0.0
-            )
+            newest = _Stretch(newest.end if newest else 0, previous.time_s if previous else 0.0)
             self._stretches.append(newest)
         newest.add(estimate, lead, used)
 
@@ -98,17 +107,17 @@ class Summariser:
         stretches = self._stretches or self._last_alone()
         if not stretches:
             return Summary()
-        half = (stretches[-1].start + stretches[-1].used) / 2
-        counted = [stretch for stretch in stretches if stretch.start + stretch.used > half]
+        half = stretches[-1].end / 2
+        counted = [stretch for stretch in stretches if stretch.end > half]
         sums: defaultdict[str, float] = defaultdict(float)
         weights: defaultdict[str, float] = defaultdict(float)
         for stretch in counted:
-            share = min(1.0, (stretch.start + stretch.used - half) / stretch.used)
+            share = min(1.0, (stretch.end - half) / stretch.used)
             for name, value in stretch.sums.items():
                 sums[name] += share * value
                 weights[name] += share * stretch.weights[name]
         means = {name: value / weights[name] for name, value in sums.items()}
-        figures = {name: means.pop(name, None) for name in _FIGURES}
+        figures = {name: means.pop(name, None) for name in (*_OF_THE_LEAD, *_OF_THE_SESSION)}
         return Summary(coefficients=means, from_s=counted[0].from_s, to_s=counted[-1].to_s, **figures)
 
     def _last_alone(self) -> list[_Stretch]:
@@ -124,8 +133,9 @@ class Summariser:
         current = self._last.warnings if self._last else []
         raised: dict[str, _Raised] = {} if self._stretches else dict(self._ever_raised)
         for stretch in self._stretches:
-            for item in stretch.raised.values():
-                _note(raised, item)
+            for code, item in stretch.raised.items():
+                if code not in _PASSING or stretch.end > self._stretches[-1].end / 2:
+                    _note(raised, item)
         for notice in current:
             raised.pop(notice.code, None)
         return current + [_dated(item) for item in raised.values()]

@@ -29,15 +29,16 @@ def facts(outcome: Outcome) -> list[tuple[str, str]]:
         rows.append(("kc", f"{figure(summary.kc)}{band} N/mm² at a chip of {last.reference_chip_mm:.3g} mm"))
         values = summary.coefficients or {}
         rows += [(name, f"{figure(value)} {unit_of(name)}".strip()) for name, value in values.items()]
+    if summary.spindle_rpm is not None:
+        rows.append(("Speed", f"{summary.spindle_rpm:.1f} rpm"))
+    if summary.runout_um is not None:
+        rows.append(("Run-out", f"{summary.runout_um:.1f} µm"))
+    if summary.r2 is not None:
+        rows.append(("Fit", f"R² {summary.r2:.3f}"))
+    if summary.kc is not None:
         rows.append(("Mean of", f"{last.lead}, from {summary.from_s:.2f} s to {summary.to_s:.2f} s"))
-    if last.spindle_rpm is not None:
-        rows.append(("Speed", f"{last.spindle_rpm:.1f} rpm"))
-    if last.runout_um is not None:
-        rows.append(("Run-out", f"{last.runout_um:.1f} µm"))
-    if last.r2 is not None:
-        rows.append(("Fit", f"R² {last.r2:.3f}"))
     if last.wear is not None:
-        rows.append(("Wear", f"kc {last.wear.kc_percent:+.1f} % ({last.wear.level})"))
+        rows.append(("Wear", f"kc {last.wear.kc_percent:+.1f} % at the end ({last.wear.level})"))
     counts = [f"{count} {name}" for name, count in last.samples if count or name in ("received", "used")]
     rows.append(("Samples", ", ".join(counts)))
     return rows

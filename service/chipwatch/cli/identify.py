@@ -34,19 +34,15 @@ def identify(
     recording = open_recording(file, config, Choice(x, y, z, angle, time, sheet, scale))
 
     # Only now, so that a mistake in the files is reported without waiting for the compiler.
-    from chipwatch.analysis.estimates_csv import EstimatesCsv
     from chipwatch.analysis.local import LocalSession
     from chipwatch.analysis.report import Report
     from chipwatch.analysis.run import run
     from chipwatch.pipeline import Pipeline, warm_up
+    from chipwatch.recordings.estimates_csv import EstimatesCsv
 
     with ExitStack() as stack:
         page_file = stack.enter_context(replacing(report)) if report else None
-        table = None
-        if output:
-            table = EstimatesCsv(
-                stack.enter_context(replacing(output)), recording.config, len(recording.forces) > 2
-            )
+        table = EstimatesCsv(stack.enter_context(replacing(output)), recording.config) if output else None
         with progress_bar("Compiling (slow only the first time)") as progress:
             warm_up(lambda done, total: progress(done / total))
         pipeline = Pipeline(recording.config)

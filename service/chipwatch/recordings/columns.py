@@ -110,6 +110,11 @@ def _in_newtons(table: Table, channels: list[Channel], scale: float | None) -> l
             f"the forces are in {', '.join(strange)}, and were taken as newtons. "
             "If they are not, every coefficient is off by the same factor: pass --scale.",
         )
+    if table.mentions_kilonewtons and not any(units):
+        message = (
+            "its titles mention kN, but the columns have no unit and were taken as newtons. See --scale."
+        )
+        table.warn("unit", message)
     if len(known) == 1 and known != {1.0} and "" in units:
         message = "some force columns have a unit and others none. Give each its unit, or pass --scale."
         raise table.error("ambiguous_file", message)

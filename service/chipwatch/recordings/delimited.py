@@ -95,7 +95,7 @@ class DelimitedTable(GridTable):
         start = find_start(rows)
         if start is None:
             shown = "" if len(rows) < 2 else f" Line {rows[-1][0]} is '{head[rows[-1][0] - 1].strip()[:60]}'."
-            raise self.error("no_samples", f"no rows of plain numbers in its first {len(head)} lines.{shown}")
+            raise self.error("no_samples", f"no rows of plain numbers up to line {len(head)}.{shown}")
         above, samples = rows[:start], rows[start:]
         width = Counter(len(cells) for _, cells in samples).most_common(1)[0][0]
         if self.separator == SPACES:

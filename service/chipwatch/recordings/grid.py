@@ -25,6 +25,7 @@ class GridTable(Table):
     def adopt(self, header: Header, samples: list[Row]) -> None:
         self.header = header
         self.columns = header.columns
+        self.mentions_kilonewtons = header.mentions_kilonewtons
         self._find_decimal(samples)
 
     def _find_decimal(self, rows: list[Row]) -> None:
@@ -47,7 +48,8 @@ class GridTable(Table):
         words = signature(row)
         if not words or is_comment(row) or words in self.header.repeatable:
             return True
-        return " ".join(words).startswith("cycle no")
+        remark = len(row) < self.fewest_cells and not any(map(cells.is_number, row))
+        return remark or " ".join(words).startswith("cycle no")
 
     def _numbers(self, line: int, row: list[Cell], wanted: Sequence[int]) -> list[float]:
         if not all(map(cells.is_blank, row[len(self.columns) :])):

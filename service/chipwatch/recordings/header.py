@@ -23,6 +23,7 @@ class Header:
     """Where the numbers start."""
     columns: list[Column]
     announced_rows: int | None
+    mentions_kilonewtons: bool
     repeatable: set[tuple[str, ...]]
     """The names and units rows, which come again where files or cycles were joined."""
 
@@ -41,7 +42,9 @@ def is_comment(cells: list[Cell]) -> bool:
 def find_start(rows: list[Row]) -> int | None:
     """The position in `rows`, which holds no blank row, of the first row of samples."""
     numbers = [
-        frozenset() if is_comment(cells) else frozenset(i for i, cell in enumerate(cells) if is_number(cell))
+        frozenset()
+        if is_comment(cells) or str(cells[0]).rstrip().endswith(":")
+        else frozenset(i for i, cell in enumerate(cells) if is_number(cell))
         for _, cells in rows
     ]
     patterns = Counter(found for found in numbers if found)
@@ -98,7 +101,8 @@ def read_header(above: list[Row], samples: list[Row]) -> Header:
     count = next(filter(None, map(_COUNT.fullmatch, texts)), None)
     labels, units = labels + [""] * width, units + [""] * width
     columns = [Column(labels[i], units[i], rate, has_numbers=i in numeric) for i in range(width)]
-    return Header(samples[0][0], columns, int(count[1]) if count else None, repeatable)
+    kilonewtons = any(re.search(r"\bkN\b", text, re.IGNORECASE) for text in texts)
+    return Header(samples[0][0], columns, int(count[1]) if count else None, kilonewtons, repeatable)
 
 
 def _names_and_units(

@@ -31,7 +31,7 @@ class LvmTable(DelimitedTable):
     def read_head(self, head: list[str]) -> None:
         at = next((i for i, line in enumerate(head) if fold(line).lstrip('"').startswith("x_value")), None)
         if at is None:
-            raise self.error("no_samples", "the header ends before its X_Value line. The file is cut off.")
+            raise self.error("no_samples", "there is no X_Value line under the header. Is the file cut off?")
         self.separator = next((mark for mark in "\t;," if mark in head[at]), find_separator(head))
         self._fields = {fold(str(cells[0])): cells for _, cells in self.rows(head[:at], 1)}
         samples = self.rows(list(self.sample_lines(iter(head[at + 1 :]))), at + 2)
@@ -44,7 +44,7 @@ class LvmTable(DelimitedTable):
         columns = [
             replace(self._column(i, label), has_numbers=i in numeric) for i, label in enumerate(labels)
         ]
-        self.adopt(Header(at + 2, columns, self._announced(), set()), samples)
+        self.adopt(Header(at + 2, columns, self._announced(), False, set()), samples)
         self.fewest_cells = min(len(cells) for _, cells in samples[:-1] or samples)
 
     def _field(self, name: str, position: int) -> str:

@@ -72,6 +72,7 @@ class Table(ABC):
     format: str
     columns: list[Column]
     row_word = "line"
+    mentions_kilonewtons = False
 
     def __init__(self, path: Path) -> None:
         self.path = path

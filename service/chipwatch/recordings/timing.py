@@ -91,7 +91,7 @@ def agreed_rate(table: Table, timing: Timing, configured_hz: float | None) -> fl
 
 
 def find_time_column(table: Table, channels: Sequence[int], choice: str | None) -> int | None:
-    """The column named or measured like a time, or else a first column that rises like one."""
+    """The column named or measured like a time, or else a first or last column that rises like one."""
     if choice is not None:
         return None if names.fold(choice) == NONE else find_column(table, choice, "--time")
     peer = table.columns[channels[0]] if channels else None
@@ -112,7 +112,7 @@ def find_time_column(table: Table, channels: Sequence[int], choice: str | None) 
         other = names.is_unit(column.unit) or names.is_force_name(column.label) or "angle" in column.key
         if not other and _rises(table, i, strictly=i in channels):
             return i
-    return None
+    return next((i for i, column in candidates[1:][-1:] if not column.label and _rises(table, i, True)), None)
 
 
 def _rises(table: Table, column: int, strictly: bool = False) -> bool:
