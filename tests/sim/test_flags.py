@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from dataclasses import fields
 
 import pytest
@@ -80,3 +82,10 @@ def test_any_text_gives_a_scenario_or_an_input_error(name, parts):
         assert error.code == "invalid_scenario"
     else:
         assert len(simulate(scenario)) == 234
+
+
+def test_the_command_lists_its_subcommands_without_loading_the_compiler():
+    command = [sys.executable, "-X", "importtime", "-m", "chipwatch_sim", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert all(name in done.stdout for name in ("stream", "record", "study"))
+    assert "numba" not in done.stderr

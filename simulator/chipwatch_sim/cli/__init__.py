@@ -8,15 +8,17 @@ import typer
 from chipwatch.errors import ChipwatchError
 from chipwatch_sim.cli.record import record
 from chipwatch_sim.cli.stream import stream
+from chipwatch_sim.study.command import study
 
 app = typer.Typer(
-    help="A virtual milling dynamometer.",
+    help="A virtual milling dynamometer, and the study of the estimators.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 app.command()(stream)
 app.command()(record)
+app.command()(study)
 
 
 def main() -> None:
