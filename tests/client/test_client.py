@@ -144,6 +144,19 @@ def test_a_refusal_is_raised_once_and_the_stream_goes_on(client, record):
     assert client.coefficients(session).samples.received == len(record)
 
 
+def test_the_block_whose_send_reports_an_earlier_refusal_is_not_lost(client):
+    session = new_session(client, CONFIG)
+    with client.producer(session) as producer:
+        producer.send([0], [0])
+        sent = 1
+        with pytest.raises(ServiceError, match="index 0 has passed"):
+            producer.change_tool(index=0)
+            while sent := sent + 1:
+                producer.send([0], [0])
+        assert producer.next_index == sent
+    assert client.coefficients(session).samples.received == sent
+
+
 def test_what_was_acquired_before_an_exception_is_still_delivered(client, record):
     session = new_session(client, CONFIG)
     with pytest.raises(KeyboardInterrupt), client.producer(session) as producer:

@@ -105,3 +105,12 @@ def test_an_overflow_drops_blocks_and_keeps_commands():
     assert outbox.drop_oldest_block(outbox.unsent).kind == "block"
     assert outbox.drop_oldest_block(outbox.unsent) is None
     assert [json.loads(entry.payload) for entry in outbox.unsent] == [{"type": "tool_change", "index": 0}]
+
+
+def test_a_command_that_is_too_late_only_because_it_was_resent_is_no_error():
+    outbox = Outbox()
+    for index in (100, 99):
+        outbox.add(command_entry(ToolChange(index=index), position=100))
+        outbox.next_to_send()
+    assert [outbox.refused(number, too_late=True) for number in (1, 2)] == [False, True]
+    assert [json.loads(entry.payload)["index"] for entry in outbox.undurable] == [100]

@@ -25,6 +25,7 @@ class Entry:
     kind: Literal["block", "command", "flush"]
     payload: bytes | str
     safe_at: int = 0
+    timely: bool = False  # a command whose index had not passed when it was made
     number: int = 0  # on the present connection
 
     @property
@@ -70,7 +71,8 @@ def _channel(name: str, values: ArrayLike) -> NDArray[Any]:
 
 def command_entry(command: Command, position: int) -> Entry:
     """A command is durable with the first sample that was sent after it."""
-    return Entry("command", command.model_dump_json(exclude_none=True), position + 1)
+    timely = command.index is not None and command.index >= position
+    return Entry("command", command.model_dump_json(exclude_none=True), position + 1, timely)
 
 
 class Outbox:
@@ -110,10 +112,15 @@ class Outbox:
         self.flushes -= 1
         self._forget(MAX_INDEX + 1 if durable else durable_index)
 
-    def refused(self, number: int) -> None:
-        while self.unanswered[0].number < number:
-            self._keep(self.unanswered.popleft())
-        self.size -= self.unanswered.popleft().size
+    def refused(self, number: int, too_late: bool) -> bool:
+        """False if this was only a resend of a command so old that the service no longer recognises it."""
+        while (entry := self.unanswered.popleft()).number < number:
+            self._keep(entry)
+        if too_late and entry.timely:
+            self._keep(entry)
+            return False
+        self.size -= entry.size
+        return True
 
     def rewind(self) -> None:
         """The connection is gone. The service ignores whatever it turns out to have already."""

@@ -107,6 +107,13 @@ class AsyncProducer:
             if kind is None:
                 self._add_flush()
                 await self._until(lambda: not self._outbox.flushes)
+                if self._store_failing:
+                    log.warning(
+                        "The service has everything, but could not save it from sample %d on",
+                        self.durable_index,
+                    )
+                if self._refusal is not None:
+                    raise self._refusal
             elif self.connected:  # deliver what was acquired before the trouble, but do not hang
                 self._add_flush()
                 with suppress(ServiceError, TimeoutError):
@@ -132,7 +139,7 @@ class AsyncProducer:
         for entry in self._numbering.blocks(fx, fy, fz, angle_deg, index):
             await self._make_room()
             self._add(entry)
-        await asyncio.sleep(0)
+        await self._report()
 
     async def change_cut(self, *, index: int | None = None, **conditions: Any) -> None:
         """New conditions from the next sample on, or from `index`."""
@@ -153,11 +160,12 @@ class AsyncProducer:
             return not outbox.unsent and not outbox.unanswered
 
         await self._until(done)
+        await self._report()
 
     async def _command(self, entry: Entry) -> None:
         await self._make_room()
         self._add(entry)
-        await asyncio.sleep(0)
+        await self._report()
 
     def _add(self, entry: Entry) -> None:
         self._outbox.add(entry)
@@ -171,7 +179,9 @@ class AsyncProducer:
     def _troubled(self) -> bool:
         return self._failure is not None or self._refusal is not None
 
-    def _raise_if_refused(self) -> None:
+    async def _report(self) -> None:
+        """Raise an earlier refusal only now: a block that was skipped for it would shift the rest."""
+        await asyncio.sleep(0)
         if self._failure is not None:
             raise self._failure
         if self._refusal is not None:
@@ -203,13 +213,13 @@ class AsyncProducer:
     async def _until(self, condition: Callable[[], bool]) -> None:
         """Waits for a slow service for ever, and for an absent one for `timeout_s`."""
         began = time.monotonic()
-        self._raise_if_refused()
-        while not condition():
+        while self._failure is None and not condition():
             if self._outage and time.monotonic() - max(self._outage[0], began) > self._timeout_s:
                 raise self._outage[1]
             self._changed.clear()
             await self._changed.wait()
-            self._raise_if_refused()
+        if self._failure is not None:
+            raise self._failure
 
     async def _connect_first(self) -> None:
         """A wrong address fails at once; a service that is starting gets `timeout_s`."""
@@ -294,8 +304,8 @@ class AsyncProducer:
             error = ServiceError(message["code"], message["message"])
             if "message_number" not in message:
                 raise error
-            self._outbox.refused(message["message_number"])
-            self._refusal = self._refusal or error
+            if self._outbox.refused(message["message_number"], too_late=error.code == "index_in_past"):
+                self._refusal = self._refusal or error
         elif message["type"] in ("ack", "flushed"):
             durable_index = message["durable_index"]
             if message["type"] == "flushed":

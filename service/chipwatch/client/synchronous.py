@@ -140,6 +140,8 @@ class Producer:
                 self._credit = _CREDIT_BYTES
             self._credit -= entry.size
             self._background.loop.call_soon_threadsafe(self._inner._add, entry)
+        if self._inner._troubled:
+            self._background.run(self._inner._report())
 
 
 class Subscription:
