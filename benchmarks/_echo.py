@@ -8,7 +8,6 @@ import uvicorn
 from fastapi import FastAPI, WebSocket
 
 from chipwatch.server.link import Link
-from chipwatch.server.run import new_loop
 
 app = FastAPI()
 
@@ -28,5 +27,4 @@ if __name__ == "__main__":
     config = uvicorn.Config(
         app, ws=partial(Link, timeout_s=60), ws_per_message_deflate=False, log_config=None
     )
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        runner.run(uvicorn.Server(config).serve([listener]))
+    asyncio.run(uvicorn.Server(config).serve([listener]))

@@ -26,11 +26,12 @@ CASES = [
 
 
 def in_process_s(config, blocks):
+    """The CPU time of the pipeline alone."""
     pipeline = Pipeline(config)
-    started = time.perf_counter()
+    started = time.thread_time()
     for block in blocks:
         pipeline.push(block)
-    return time.perf_counter() - started
+    return time.thread_time() - started
 
 
 def flat_out_s(service, session, blocks):
@@ -59,27 +60,18 @@ def main():
     parser.add_argument("--seconds", type=float, default=60, help="of signal, for each case")
     seconds = parser.parse_args().seconds
     warm_up()
-    print(
-        "Times real time. The service's share is its CPU time outside the pipeline, for a block sent alone."
-    )
-    print(f"{'':18} {'no socket':>10} {'flat out':>9} {'one by one':>11} {'service':>10}  target (flat out)")
+    print(f"{'':18} {'times real time':-^30}  {'CPU us a block':-^20}")
+    print(f"{'':18} no socket flat out one by one  pipeline  + service  target, flat out")
     with running_service() as service:
         for label, scenario, overrides, target in CASES:
             config, frames = scenario.session_config(**overrides), frames_of(scenario, seconds)
             blocks = [decode_frame(frame, "machine") for frame in frames]
-            signal_s = len(frames) * BLOCK_S
-            bare = signal_s / in_process_s(config, blocks)
+            signal_s, bare_s = len(frames) * BLOCK_S, in_process_s(config, blocks)
             with sessions_on(service, config, 2) as (first, second):
                 flat = signal_s / flat_out_s(service, first, blocks)
                 before = cpu_s(service)
                 single = signal_s / run(one_by_one_s(service, second, frames))
-                spent = (
-                    cpu_s(service)
-                    - before
-                    - service.metric("chipwatch_compute_seconds_total", session=second)
-                )
-            share = f"{spent / len(frames) * 1e6:7.0f} us"
-            print(
-                f"{label:18} {bare:10.1f} {flat:9.1f} {single:11.1f} {share} ",
-                f"{target}: {verdict(flat >= target)}",
-            )
+                added_s = cpu_s(service) - before - bare_s
+            speeds = f"{signal_s / bare_s:9.1f} {flat:8.1f} {single:10.1f}"
+            costs = f"{bare_s / len(frames) * 1e6:9.0f} {added_s / len(frames) * 1e6:10.0f}"
+            print(f"{label:18} {speeds} {costs}  {target}: {verdict(flat >= target)}", flush=True)

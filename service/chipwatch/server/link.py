@@ -5,6 +5,7 @@ waits behind a fast producer's blocks, and never drops a connection whose peer h
 """
 
 import asyncio
+import logging
 import socket
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,6 +19,8 @@ from websockets.protocol import State
 from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.messages import refusal
 from chipwatch.server.statuses import close_code
+
+log = logging.getLogger(__name__)
 
 _EXTENSION = "chipwatch.link"
 _INBOX_BYTES = 2**18
@@ -145,6 +148,7 @@ class Link(WebSocketsSansIOProtocol):
         """Counts ticks rather than seconds, so that a pause of this process is not the peer's fault."""
         self._silent_ticks = 0 if self._held_back else self._silent_ticks + 1
         if self._silent_ticks > self._most_silent_ticks:
+            log.debug("Dropping a silent client at %s", self.client)
             self.transport.abort()
             return
         # A producer that waits for a slow block learns from these pings that the service lives.
@@ -171,6 +175,10 @@ class Link(WebSocketsSansIOProtocol):
         self._silent_ticks = 0
         self._heard.set()
         super().data_received(data)
+
+    def resume_writing(self) -> None:
+        self._silent_ticks = 0  # a slow reader may be too far behind to see a ping, but it does read
+        super().resume_writing()
 
     def send_receive_event_to_app(self) -> None:
         data, self.frames = b"".join(self.frames), []

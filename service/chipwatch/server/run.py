@@ -45,8 +45,8 @@ def run(settings: Settings) -> None:
     """Serve until SIGINT or SIGTERM."""
     _start_log(settings)
     tls = _tls(settings)
-    with _listen(settings) as listener, asyncio.Runner(loop_factory=new_loop) as runner:
-        warm_up = runner.run(_serve(settings, listener, tls))
+    with _listen(settings) as listener:
+        warm_up = asyncio.run(_serve(settings, listener, tls))
     if warm_up.failure is not None:
         raise ChipwatchError("kernels_failed", f"the kernels could not be compiled: {warm_up.failure}")
     log.info("Stopped")
@@ -81,10 +81,6 @@ async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContex
         await server.serve([listener])
         log.info("Stopping")
     return warm_up
-
-
-def new_loop() -> asyncio.AbstractEventLoop:
-    return asyncio.new_event_loop()
 
 
 def _start_log(settings: Settings) -> None:

@@ -244,6 +244,10 @@ class Session:
             await self._await_saved_events()
         for update in updates:
             self._bus.publish(update)
+            for event in map(json.loads, update.events):
+                log.info(
+                    "Session %s: %s at %.2f s. %s", self.id, event["kind"], event["time_s"], event["message"]
+                )
 
     async def _await_saved_events(self) -> None:
         """An event that was pushed but lost in a crash would leave its number to another."""
