@@ -18,7 +18,7 @@ def serve(
     ] = None,
     log_level: Annotated[str | None, _option("Service", "debug, info, warning or error.", "info")] = None,
     token: Annotated[
-        str | None, _option("Access", "Token to read and write. Other users cannot see CHIPWATCH_TOKEN.")
+        str | None, _option("Access", "Token to read and write. Safer as CHIPWATCH_TOKEN.")
     ] = None,
     read_token: Annotated[str | None, _option("Access", "A second token, to read only.")] = None,
     no_auth: Annotated[

@@ -146,7 +146,7 @@ def _facts(estimate: Estimate) -> list[str]:
     ]
     lines = [", ".join(signal)] if signal else []
     if (wear := estimate.wear) is not None:
-        left = wear.time_to_limit
+        left = None if wear.level == "alarm" else wear.time_to_limit
         rest = f", {left.seconds:.0f} s to the limit ({left.low_s:.0f} to {left.high_s:.0f})" if left else ""
         lines.append(f"Wear: kc {wear.kc_percent:+.1f} % ({wear.level}){rest}")
     return lines
