@@ -6,6 +6,7 @@ saved and unused. So it is computed wherever its producer is, and an idle one co
 
 import asyncio
 import logging
+import random
 from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -104,10 +105,13 @@ class Residents:
             del self.live[session.id], self._keepers[session.id]
 
     async def _save_until_unused(self, session: Session) -> None:
+        # Sessions that connect together, as after a restart, would otherwise all save at the same moment.
+        pause_s = self._interval_s * (1 + random.random())
         while session.ended is None:
             with suppress(TimeoutError):
-                async with asyncio.timeout(self._interval_s):
+                async with asyncio.timeout(pause_s):
                     await session.attention.wait()
+            pause_s = self._interval_s
             session.attention.clear()
             last_chance = self._closing
             with suppress(ChipwatchError):  # the session has ended, and has told its producer why
