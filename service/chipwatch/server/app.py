@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from chipwatch.errors import CheckpointError, ChipwatchError, InputError
 from chipwatch.protocol.api import SESSION_ID_RULE
 from chipwatch.protocol.messages import Problem
-from chipwatch.server import metrics, routes, sockets
+from chipwatch.server import metrics, page, routes, sockets
 from chipwatch.server.access import Access
 from chipwatch.server.sessions import Sessions
 from chipwatch.server.statuses import error_response, internal_error
@@ -60,6 +60,7 @@ def create_app(sessions: Sessions) -> FastAPI:
     app.include_router(routes.router, tags=["sessions"])
     app.include_router(sockets.router)
     app.include_router(health)
+    page.mount(app)
     app.exception_handler(ChipwatchError)(_refused)
     app.exception_handler(RequestValidationError)(_invalid)
     app.exception_handler(HTTPException)(_no_route)

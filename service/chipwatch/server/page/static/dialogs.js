@@ -1,0 +1,126 @@
+// What the page can change: create and delete a session, change the tool, announce a cut.
+
+import { SESSION_ID, ServiceError, request, sessionPath } from "./api.js";
+import { dialog } from "./form.js";
+import { short } from "./format.js";
+
+const CUT = [
+  { name: "spindle_rpm", label: "Spindle speed", unit: "rpm" },
+  { name: "feed_per_tooth_mm", label: "Feed per tooth", unit: "mm" },
+  { name: "axial_depth_mm", label: "Axial depth", unit: "mm" },
+  { name: "radial_depth_mm", label: "Radial depth", unit: "mm" },
+];
+const DIRECTIONS = { down: "Down (climb)", up: "Up (conventional)" };
+const ESTIMATORS = ["adaptive", "enkf_star", "rls"];
+
+/** Fields for conditions, of which those left empty stay as they are in `cut`. */
+export const conditionFields = (cut) => [
+  ...CUT.map((field) => ({ ...field, hint: short(cut[field.name]) })),
+  { name: "direction", label: "Direction", options: { "": "Unchanged", ...DIRECTIONS } },
+];
+
+const NEW_SESSION = [
+  {
+    title: "Session",
+    fields: [
+      { name: "name", label: "Name", type: "text", wide: true },
+      { name: "id", label: "Id", type: "text", hint: "generated" },
+      { name: "model", label: "Force law", options: { kienzle: "Kienzle", altintas: "Altintas" } },
+      { name: "lead", label: "Lead estimator", options: Object.fromEntries([...ESTIMATORS, "enkf"].map((name) => [name, name])) },
+    ],
+  },
+  {
+    title: "Tool",
+    fields: [
+      { name: "tool.diameter_mm", label: "Diameter", unit: "mm", required: true },
+      { name: "tool.teeth", label: "Teeth", required: true },
+      { name: "tool.helix_deg", label: "Helix angle", unit: "°", hint: "30" },
+      { name: "tool.corner_radius_mm", label: "Corner radius", unit: "mm", hint: "0" },
+    ],
+  },
+  {
+    title: "Cut",
+    fields: [
+      ...CUT.map((field) => ({ ...field, name: `cut.${field.name}`, required: true })),
+      { name: "cut.direction", label: "Direction", options: DIRECTIONS },
+    ],
+  },
+  {
+    title: "Signal",
+    fields: [
+      { name: "signal.sample_rate_hz", label: "Sample rate", unit: "Hz", required: true },
+      { name: "signal.frame", label: "Frame", options: { machine: "Machine: Fx, Fy", edge: "Edge: Ft, Fr" } },
+      { name: "signal.scale", label: "Scale", unit: "N per unit", hint: "1" },
+      { name: "signal.band_limit_hz", label: "Band limit", unit: "Hz", hint: "none" },
+    ],
+  },
+  {
+    title: "Wear",
+    fields: [
+      { name: "monitoring.warning_percent", label: "Warning limit", unit: "%", hint: "15" },
+      { name: "monitoring.alarm_percent", label: "Alarm limit", unit: "%", hint: "30" },
+    ],
+  },
+];
+
+async function create({ id, lead, ...rest }) {
+  const config = { ...rest, estimators: [...new Set([lead, ...ESTIMATORS])] };
+  if (!id) return request("POST", "v1/sessions", config);
+  if (!SESSION_ID.test(id)) {
+    throw new ServiceError("invalid_request", "id: up to 64 letters, digits, _ . or -, and a letter or digit first");
+  }
+  return request("PUT", sessionPath(id), config).catch((error) => {
+    throw error.code === "session_exists" ? new ServiceError(error.code, "id: another session has this id") : error;
+  });
+}
+
+export function createSession() {
+  dialog({
+    title: "New session",
+    large: true,
+    groups: NEW_SESSION,
+    action: "Create",
+    async submit(values) {
+      location.hash = `#/sessions/${(await create(values)).id}`;
+    },
+  });
+}
+
+async function command(id, name, body) {
+  const { durable } = await request("POST", `${sessionPath(id)}/${name}`, body);
+  if (!durable) {
+    throw new ServiceError("storage_failed", "the change is in force, but could not be saved, so a crash would undo it");
+  }
+}
+
+export function changeTool({ id }) {
+  dialog({
+    title: "Change the tool",
+    text: "Confirm once a new tool of the same geometry is in the spindle. Identification and the wear baseline start anew. The history is kept.",
+    action: "The tool is changed",
+    submit: () => command(id, "tool-change", {}),
+  });
+}
+
+export function changeCut({ id, cut }) {
+  dialog({
+    title: "Change the cut",
+    text: "Tell Chipwatch what the machine does from now on. Empty fields stay as they are. This does not command the machine.",
+    groups: [{ fields: conditionFields(cut) }],
+    action: "Apply",
+    submit: async (values) => Object.keys(values).length && command(id, "cut", values),
+  });
+}
+
+export function deleteSession({ id }) {
+  dialog({
+    title: "Delete this session",
+    text: `This removes ${id} with its history and events. It cannot be undone.`,
+    action: "Delete",
+    kind: "danger",
+    async submit() {
+      await request("DELETE", sessionPath(id));
+      location.hash = "#/";
+    },
+  });
+}

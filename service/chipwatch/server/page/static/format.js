@@ -1,0 +1,68 @@
+// Numbers as text. What is not known reads as a dash, never as zero.
+
+export const UNKNOWN = "–";
+/** Every band and every ± on the page is this many standard deviations. */
+export const SIGMAS = 2;
+
+export function fixed(value, digits = 0, unit = "") {
+  if (value == null) return UNKNOWN;
+  const text = Math.abs(value).toFixed(digits);
+  return `${value < 0 && Number(text) ? "−" : ""}${text}${unit && ` ${unit}`}`;
+}
+
+/** Decimals that leave `significant` digits. */
+export function decimals(value, significant = 4) {
+  return value ? Math.min(Math.max(significant - 1 - Math.floor(Math.log10(Math.abs(value))), 0), 6) : 0;
+}
+
+export function figure(value, unit = "", significant = 4) {
+  return fixed(value, decimals(value, significant), unit);
+}
+
+/** Rounded up, so that no band reads as zero. */
+export function band(std, digits) {
+  return std == null ? "" : `± ${fixed(Math.max(Math.ceil(SIGMAS * std * 10 ** digits - 1e-9), 1) / 10 ** digits, digits)}`;
+}
+
+export function uncertain(value, std, digits = decimals(value)) {
+  return value == null ? UNKNOWN : `${fixed(value, digits)} ${band(std, digits)}`.trim();
+}
+
+export function rise(percent) {
+  return `${percent >= 0.05 ? "+" : ""}${fixed(percent, 1, "%")}`;
+}
+
+export function duration(seconds) {
+  if (seconds == null) return UNKNOWN;
+  if (seconds < 99.5) return `${Math.round(seconds)} s`;
+  if (seconds < 5970) return `${fixed(seconds / 60, seconds < 597 ? 1 : 0)} min`;
+  return seconds < 48 * 3600 ? fixed(seconds / 3600, 1, "h") : fixed(seconds / 86400, 0, "days");
+}
+
+/** Signal time as m:ss or h:mm:ss. */
+export function clock(seconds, digits = 0) {
+  const scale = 10 ** digits;
+  const total = Math.floor(seconds * scale + 1e-6) / scale;
+  const [hours, minutes] = [Math.floor(total / 3600), Math.floor(total / 60) % 60];
+  const rest = (total % 60).toFixed(digits).padStart(digits ? digits + 3 : 2, "0");
+  return hours ? `${hours}:${String(minutes).padStart(2, "0")}:${rest}` : `${minutes}:${rest}`;
+}
+
+export function count(number, noun, plural = `${noun}s`) {
+  return `${number} ${number === 1 ? noun : plural}`;
+}
+
+export const short = (value) => String(Number(value.toPrecision(6)));
+
+export function describeCut({ config: { tool }, cut }) {
+  return [
+    `Ø${short(tool.diameter_mm)} mm, ${count(tool.teeth, "tooth", "teeth")}`,
+    `${short(cut.spindle_rpm)} rpm`,
+    `${short(cut.feed_per_tooth_mm)} mm/tooth`,
+    `ap ${short(cut.axial_depth_mm)} × ae ${short(cut.radial_depth_mm)} mm, ${cut.direction}`,
+  ].join(" · ");
+}
+
+export const titleOf = (info) => info.config.name?.trim() || info.id;
+export const channelName = (name) => `F${name.slice(1)}`;
+export const sentence = (text) => text[0].toUpperCase() + text.slice(1) + (/[.!?]$/.test(text) ? "" : ".");
