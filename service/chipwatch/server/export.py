@@ -3,15 +3,31 @@
 import csv
 import io
 import json
+import logging
 from collections.abc import AsyncIterator
 from functools import partial
 
+from starlette.responses import StreamingResponse
+from starlette.types import Send
+
 from chipwatch.config import SessionConfig
+from chipwatch.errors import ChipwatchError
 from chipwatch.recordings.estimates_csv import EstimateColumns
 from chipwatch.server.sessions import Sessions
 from chipwatch.server.store import Row
 
+log = logging.getLogger(__name__)
+
 _ROWS_A_PAGE = 64  # small, since formatting holds the interpreter lock
+
+
+class Download(StreamingResponse):
+    async def stream_response(self, send: Send) -> None:
+        """Too late for a status: the connection ends early, so that nobody takes the file for whole."""
+        try:
+            await super().stream_response(send)
+        except ChipwatchError as error:
+            log.warning("A download was cut short: %s", error)
 
 
 async def history_csv(

@@ -207,6 +207,11 @@ class Link(WebSocketsSansIOProtocol):
         super().connection_lost(exc)
         self._release_waiters()
 
+    async def send(self, message: Any) -> None:
+        await super().send(message)
+        if self.transport.is_closing():  # or a client that left during the handshake is logged as our fault
+            self.handshake_complete = True
+
     def shutdown(self) -> None:
         if self.handshake_complete and self.initial_response is None:
             self.end(ChipwatchError("stopping", "the service is stopping"))

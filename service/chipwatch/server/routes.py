@@ -5,7 +5,6 @@ import secrets
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Depends, Path, Query, Request, Response
-from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
 from chipwatch.config import SessionConfig
@@ -22,7 +21,7 @@ from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
 from chipwatch.protocol.messages import Problem
 from chipwatch.protocol.results import Estimate, Prediction, Profile
-from chipwatch.server.export import history_csv
+from chipwatch.server.export import Download, history_csv
 from chipwatch.server.sessions import END, Sessions
 from chipwatch.server.store import Row
 
@@ -126,9 +125,7 @@ async def export_history(
     stop = min(stop, info.next_index + 1)
     step = 1 if max_points is None else await sessions.thinning_step(id, start, stop, max_points)
     headers = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
-    return StreamingResponse(
-        history_csv(sessions, id, info.config, start, stop, step), 200, headers, "text/csv"
-    )
+    return Download(history_csv(sessions, id, info.config, start, stop, step), 200, headers, "text/csv")
 
 
 @router.get("/{id}/events", response_model=EventPage)
