@@ -30,9 +30,11 @@ def http(service):
 
 
 @pytest.fixture
-def session(client, config):
-    """The id of a new session."""
-    return new_session(client, config)
+def session(client, http, config):
+    """The id of a new session. It is deleted afterwards, since the shared service has a limit."""
+    session = new_session(client, config)
+    yield session
+    http.delete(f"/v1/sessions/{session}")
 
 
 @pytest.fixture

@@ -3,8 +3,10 @@
 import json
 import random
 import socket
+import sqlite3
 import sys
 import time
+from contextlib import closing
 
 import psutil
 import pytest
@@ -12,9 +14,16 @@ import pytest
 from chipwatch.client import ServiceError
 from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch.protocol.frame import encode_frame
+from chipwatch.server.sqlite_file import FILE_NAME
 from chipwatch_sim import Scenario, simulate
 from tests.support.service import Service, wait_until
 from tests.support.streams import Mute, new_session, outcome, raw_producer, receive, send, stream
+
+
+def stored_index(service):
+    """Read only, which leaves the log of a killed service for its successor to recover."""
+    with closing(sqlite3.connect(f"{(service.data_dir / FILE_NAME).as_uri()}?mode=ro", uri=True)) as db:
+        return json.loads(db.execute("SELECT status FROM sessions").fetchone()[0])["durable_index"]
 
 
 def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, client):
@@ -40,23 +49,27 @@ def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, cli
 
     chance = random.Random(6)
     points = sorted([25, *chance.sample(range(30, len(messages)), 19)])  # the first, while it locks
-    with Service(tmp_path, "--checkpoint-interval-s", 0.02) as service, service.client() as survivor:
+    with Service(tmp_path, "--checkpoint-interval-s", 0.05) as service, service.client() as survivor:
         survivor.create_session("a", scenario.session_config())
         with survivor.producer("a", wait_when_full=True, timeout_s=600) as producer:
-            sent = 0
+            sent = setbacks = 0
             for point in points:
                 send(producer, messages[sent:point])
                 sent = point
                 target = producer.next_index - chance.choice([0, 0, 100, 1000])
                 wait_until(lambda: producer.connected and producer.acknowledged_index >= target)  # noqa: B023
                 time.sleep(
-                    chance.uniform(0, 0.02)
+                    chance.uniform(0, 0.05)
                 )  # not a wait: it picks the moment within a checkpoint cycle
                 service.kill()
                 wait_until(lambda: not producer.connected)
+                durable_index, acknowledged_index = stored_index(service), producer.acknowledged_index
+                assert durable_index >= producer.durable_index
+                setbacks += durable_index < acknowledged_index
                 service.start()
             send(producer, messages[sent:])
         result = outcome(survivor, "a")
+    assert setbacks, "no kill took back an acknowledged sample, so nothing was tested"
     assert result == outcome(client, expected)
     assert {"wear_warning", "tool_changed"} <= {json.loads(event)["kind"] for event in result["events"]}
 
@@ -130,6 +143,7 @@ def test_sigterm_saves_and_exits_within_five_seconds_whatever_the_clients_do(laz
         assert len(list(client.history(session))) == len(record) // 10
 
 
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_FSIZE"), reason="needs a limit on file sizes")
 def test_a_full_disk_is_a_warning_and_leaves_no_trace_once_there_is_room(tmp_path, client, config, record):
     def codes(estimate):
         return [notice.code for notice in estimate.warnings]
@@ -139,6 +153,7 @@ def test_a_full_disk_is_a_warning_and_leaves_no_trace_once_there_is_room(tmp_pat
     stream(client, expected, messages)
     with Service(tmp_path, "--checkpoint-interval-s", 0.05) as service, service.client() as cramped:
         cramped.create_session("a", config)
+        cramped.create_session("chatty", config.model_copy(update={"publish_interval_s": 1e-4}))
         process = psutil.Process(service.process.pid)
         roomy = process.rlimit(psutil.RLIMIT_FSIZE)
         process.rlimit(psutil.RLIMIT_FSIZE, (10_000, roomy[1]))  # the kernel now refuses the store's writes
@@ -152,11 +167,15 @@ def test_a_full_disk_is_a_warning_and_leaves_no_trace_once_there_is_room(tmp_pat
             assert [event.kind for event in cramped.events("a")] == ["tool_changed"]
             with pytest.raises(ServiceError, match="store failed"):
                 cramped.create_session("b", config)
+            stream(cramped, "chatty", record[:5100].messages(1000))
 
             process.rlimit(psutil.RLIMIT_FSIZE, roomy)
             wait_until(lambda: cramped.session("a").durable_index == len(record))
         assert outcome(cramped, "a") == outcome(client, expected)
         assert service.metric("chipwatch_checkpoint_failures_total", session="a") > 0
+        wait_until(lambda: cramped.session("chatty").durable_index == 5100)
+        assert [each.index for each in cramped.history("chatty")] == list(range(101, 5101))
+        assert service.metric("chipwatch_dropped_history_total", session="chatty") == 100
 
 
 FAULTY = """
