@@ -5,6 +5,7 @@ import asyncio
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 from benchmarks._load import (
     SHOP,
@@ -18,8 +19,10 @@ from benchmarks._load import (
     sessions_on,
     verdict,
 )
+from tests.support.streams import Mute
 
 TARGET_MS = 5
+DEAF = 201  # subscribers that have stalled, or vanished without a word
 
 
 async def paced_echo(port, messages):
@@ -39,15 +42,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=15)
     frames = frames_of(SHOP, parser.parse_args().seconds)
-    with running_service() as service, sessions_on(service, SHOP.session_config()) as ids:
-        session = run(paced_load(service, ids, frames))
+    with running_service() as service, sessions_on(service, SHOP.session_config(), 2) as (alone, crowded):
+        session = run(paced_load(service, [alone], frames))
+        with ExitStack() as stack:
+            for _ in range(DEAF):
+                stack.enter_context(Mute(service, f"/v1/sessions/{crowded}/estimates"))
+            beside_deaf = run(paced_load(service, [crowded], frames))
     with subprocess.Popen([sys.executable, "-m", "benchmarks._echo"], stdout=subprocess.PIPE) as process:
         try:
             echo = run(paced_echo(int(process.stdout.readline()), ["x" * len(frame) for frame in frames]))
         finally:
             process.kill()
+    rows = {"default session": session, "bare echo": echo, f"with {DEAF} deaf": beside_deaf}
     print(f"{'ms':16} {'p50':>6} {'p99':>6} {'max':>6}")
-    for label, timings in (("default session", session), ("bare echo", echo)):
+    for label, timings in rows.items():
         print(f"{label:16}", *(f"{timings.latency_ms(share):6.2f}" for share in (50, 99, 100)))
     p99 = session.latency_ms(99)
     met = p99 <= TARGET_MS and len(session.rows) == session.expected

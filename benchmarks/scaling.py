@@ -34,6 +34,9 @@ async def feed(service, session, frames, subscribers):
         for number, frame in enumerate(frames, 1):
             await producer.send(frame)
             await producer.recv()
+            if number % round(1 / BLOCK_S) == 0:
+                await producer.send('{"type": "flush"}')
+                await producer.recv()
             for reader in readers if number % 2 == 0 else ():
                 while json.loads(await reader.recv())["type"] != "estimate":
                     pass
@@ -57,9 +60,10 @@ def main():
     frames = frames_of(SHOP, parser.parse_args().seconds)
     print("CPU ms for a second of signal. Linear: ten times the number costs at most ten times as much,")
     print(f"within {TOLERANCE - 1:.0%}. A fixed share makes it less.")
-    with running_service() as service:
+    # Unpaced, the clock would give a slow run more checkpoints. Each session asks for one a signal second.
+    with running_service("--checkpoint-interval-s", 3600) as service:
         for name, counts in SERIES.items():
-            part = frames[: max(len(frames) // 10, 50)] if name == "sessions" else frames
+            part = frames[: max(len(frames) // 10, 100)] if name == "sessions" else frames
             costs = [cost_ms(service, part, **{name: count}) for count in counts]
             ratio = costs[-1] / costs[0]
             cells = "  ".join(f"{count:5}: {cost:7.1f}" for count, cost in zip(counts, costs, strict=True))
