@@ -120,7 +120,6 @@ def _announce(settings: Settings, listener: socket.socket, secure: bool) -> None
     host, port = listener.getsockname()[:2]
     host = f"[{host}]" if ":" in host else host
     log.info("Listening on %s://%s:%d", "https" if secure else "http", host, port)
-    log.info("Sessions are kept in %s", settings.data_dir)
     if not is_loopback(settings.host) and settings.token is None:
         log.warning("There is no token: anybody who reaches this address may read and delete sessions")
     elif not is_loopback(settings.host) and not secure:
