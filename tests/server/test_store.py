@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import asynccontextmanager
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -11,6 +12,7 @@ from chipwatch.errors import ChipwatchError
 from chipwatch.server.sessions import END
 from chipwatch.server.sqlite_store import SqliteStore
 from chipwatch.server.store import Commit, FencedError, Record, Row
+from tests.support.brokers import Nats, open_store
 
 
 def sqlite(request):
@@ -22,8 +24,14 @@ def sqlite(request):
     return connect
 
 
+def nats(request):
+    server = Nats(request.getfixturevalue("tmp_path")).start()
+    request.addfinalizer(server.kill)
+    return partial(open_store, server.url)
+
+
 # Each takes pytest's `request`, and returns `async connect(retention)` for one fresh, lasting store.
-BACK_ENDS = [sqlite]
+BACK_ENDS = [sqlite, nats]
 
 
 @pytest.fixture(params=BACK_ENDS)

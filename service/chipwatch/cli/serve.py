@@ -41,6 +41,26 @@ def serve(
     client_timeout_s: Annotated[
         float | None, _option("Limits", "Drop a socket silent for so long.", "60")
     ] = None,
+    mqtt: Annotated[
+        str | None, _option("Plant", "Publish to this broker: mqtt://USER:PASSWORD@HOST, or mqtts://.")
+    ] = None,
+    mqtt_prefix: Annotated[str | None, _option("Plant", "Start of every topic.", "chipwatch")] = None,
+    mqtt_interval_s: Annotated[float | None, _option("Plant", "Time between estimates.", "1")] = None,
+    mqtt_ca: Annotated[Path | None, _option("Plant", "PEM authority of the broker.", "the system's")] = None,
+    mqtt_cert: Annotated[Path | None, _option("Plant", "PEM certificate to show the broker.")] = None,
+    mqtt_key: Annotated[Path | None, _option("Plant", "Its key, if not in the same file.")] = None,
+    opcua: Annotated[str | None, _option("Plant", "Serve OPC UA here: opc.tcp://127.0.0.1:4840.")] = None,
+    opcua_interval_s: Annotated[float | None, _option("Plant", "Time between values.", "0.5")] = None,
+    opcua_cert: Annotated[Path | None, _option("Plant", "PEM certificate, to encrypt OPC UA.")] = None,
+    opcua_key: Annotated[Path | None, _option("Plant", "Its key, if not in the same file.")] = None,
+    stale_after_s: Annotated[
+        float | None, _option("Plant", "MQTT and OPC UA call a session stale after so long a silence.", "3")
+    ] = None,
+    nats: Annotated[
+        str | None, _option("Plant", "Share the sessions with other nodes: nats://HOST, several with commas.")
+    ] = None,
+    nats_ca: Annotated[Path | None, _option("Plant", "PEM authority, for tls://.", "the system's")] = None,
+    nats_replicas: Annotated[int | None, _option("Plant", "Copies of a new store in NATS.", "1")] = None,
 ) -> None:
     """Run the service. Each flag can also be a variable: --data-dir is CHIPWATCH_DATA_DIR."""
     flags = {**locals(), "no_auth": no_auth or None}

@@ -11,6 +11,7 @@ from pydantic import Field, FilePath, SecretStr, ValidationError, field_validato
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from chipwatch.errors import InputError, describe
+from chipwatch.plant import address
 
 
 def default_data_dir() -> Path:
@@ -50,6 +51,21 @@ class Settings(BaseSettings):
     client_timeout_s: float = Field(60.0, ge=1, le=86400)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
+    mqtt: SecretStr | None = None
+    mqtt_prefix: str = "chipwatch"
+    mqtt_interval_s: float = Field(1.0, ge=0.05, le=3600)
+    mqtt_ca: FilePath | None = None
+    mqtt_cert: FilePath | None = None
+    mqtt_key: FilePath | None = None
+    opcua: SecretStr | None = None
+    opcua_interval_s: float = Field(0.5, ge=0.05, le=10)
+    opcua_cert: FilePath | None = None
+    opcua_key: FilePath | None = None
+    stale_after_s: float = Field(3.0, ge=0.1, le=86400)
+    nats: SecretStr | None = None
+    nats_ca: FilePath | None = None
+    nats_replicas: int = Field(1, ge=1, le=5)
+
     @field_validator("allowed_hosts", "allowed_origins", mode="before")
     @classmethod
     def _split(cls, value: Any) -> Any:
@@ -67,6 +83,36 @@ class Settings(BaseSettings):
         if value is not None and not re.fullmatch(r"[!-~]{1,512}", value.get_secret_value()):
             raise ValueError("must be 1 to 512 printable ASCII characters, without spaces")
         return value
+
+    @field_validator("mqtt_prefix")
+    @classmethod
+    def _is_a_topic(cls, value: str) -> str:
+        value = value.rstrip("/")
+        if not re.fullmatch(r"[^$+#][^+#]{0,199}", value) or not value.isprintable():
+            raise ValueError("must be 1 to 200 printable characters, without + or #, and not start with $")
+        return value
+
+    @model_validator(mode="after")
+    def _plant(self) -> Self:
+        """A certificate beside a plain URL is refused: the user would believe the connection encrypted."""
+        if self.mqtt is not None:
+            broker = address.parse("mqtt", self.mqtt.get_secret_value())
+            if broker.scheme != "mqtts" and (self.mqtt_ca or self.mqtt_cert):
+                raise ValueError("--mqtt-ca and --mqtt-cert need an mqtts:// URL")
+            if self.mqtt_key and not self.mqtt_cert:
+                raise ValueError("--mqtt-key needs --mqtt-cert")
+        if self.opcua is not None:
+            endpoint = address.parse("opcua", self.opcua.get_secret_value())
+            if endpoint.username is not None:
+                raise ValueError("--opcua takes no credentials: its clients give the service's token")
+            if self.opcua_key and not self.opcua_cert:
+                raise ValueError("--opcua-key needs --opcua-cert")
+            self.check_binding(endpoint.host)
+        if self.nats is not None:
+            servers = address.parse_list("nats", self.nats.get_secret_value())
+            if self.nats_ca and any(server.scheme != "tls" for server in servers):
+                raise ValueError("--nats-ca needs tls:// URLs")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
