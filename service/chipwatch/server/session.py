@@ -24,7 +24,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 TURN_S = 0.004  # how long a session keeps a worker before the others get their turn
-MIN_STRIDE, MAX_STRIDE = 16, 8192
+MIN_STRIDE, MAX_STRIDE = 128, 8192  # smaller pieces would only add trips to a busy machine
 SAVE_EARLY_ROWS = 1000
 MAX_UNSAVED_ROWS = 5000
 EVENT_SAVE_S = 0.25  # how long an event waits to be stored before it is pushed regardless
