@@ -7,6 +7,7 @@ import sqlite3
 import sys
 import time
 from contextlib import closing
+from functools import partial
 
 import psutil
 import pytest
@@ -168,6 +169,9 @@ def test_a_full_disk_is_a_warning_and_leaves_no_trace_once_there_is_room(tmp_pat
             with pytest.raises(ServiceError, match="store failed"):
                 cramped.create_session("b", config)
             stream(cramped, "chatty", record[:5100].messages(1000))
+            failures = partial(service.metric, "chipwatch_checkpoint_failures_total", session="chatty")
+            so_far = failures()
+            wait_until(lambda: failures() > so_far)  # an attempt under way may still hold the dropped rows
 
             process.rlimit(psutil.RLIMIT_FSIZE, roomy)
             wait_until(lambda: cramped.session("a").durable_index == len(record))
