@@ -1,7 +1,8 @@
 # `docker compose up` runs the service, and a simulated tool from new to worn.
 # `docker compose up service` runs the service alone.
+# `docker compose --profile plant up plant-simulator` runs two nodes on NATS instead: see docs/plant.md.
 services:
-  service:
+  service: &service
     build: .
     command: ["chipwatch", "serve"]
     environment:
@@ -29,7 +30,7 @@ services:
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
 
-  simulator:
+  simulator: &simulator
     build: .
     command:
       - sh
@@ -49,5 +50,60 @@ services:
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
 
+  nats:
+    profiles: [plant]
+    image: nats:2-alpine
+    command: ["nats-server", "--config", "/etc/chipwatch-nats.conf"]
+    configs:
+      - source: nats
+        target: /etc/chipwatch-nats.conf
+    volumes:
+      - nats:/data
+    restart: unless-stopped
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+  node-a: &node
+    <<: *service
+    profiles: [plant]
+    environment:
+      CHIPWATCH_NO_AUTH: "1"
+      CHIPWATCH_TOKEN: "${CHIPWATCH_TOKEN:-}"
+      CHIPWATCH_ALLOWED_HOSTS: node-a,node-b
+      CHIPWATCH_NATS: nats://nats:4222
+    ports:
+      - "127.0.0.1:8001:8000"
+    volumes: []
+    depends_on: [nats]
+
+  node-b:
+    <<: *node
+    ports:
+      - "127.0.0.1:8002:8000"
+
+  plant-simulator:
+    <<: *simulator
+    profiles: [plant]
+    command:
+      - sh
+      - -c
+      - >-
+        echo "The live page is at http://127.0.0.1:8001/ and http://127.0.0.1:8002/" &&
+        exec chipwatch-sim stream --url http://node-a:8000,http://node-b:8000 --preset demo
+        --session demo --replace --name "Demo: new to worn"
+    depends_on:
+      node-a:
+        condition: service_healthy
+      node-b:
+        condition: service_healthy
+
+configs:
+  nats:
+    # Without `always`, NATS syncs every two minutes, and a power cut takes what was called durable.
+    content: |
+      listen: "0.0.0.0:4222"
+      jetstream { store_dir: "/data", sync_interval: always }
+
 volumes:
   data:
+  nats:

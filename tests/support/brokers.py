@@ -41,7 +41,8 @@ def paused(server):
         wait_until(lambda: process.status() == psutil.STATUS_STOPPED)
         yield
     finally:
-        process.resume()
+        if process.is_running():
+            process.resume()
 
 
 class _Server:

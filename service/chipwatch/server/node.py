@@ -1,5 +1,6 @@
 """Puts a node together: its store, its bus, its sessions and its bridges to the plant."""
 
+import logging
 import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -11,6 +12,8 @@ from chipwatch.server.sessions import Sessions
 from chipwatch.server.settings import Settings
 from chipwatch.server.sqlite_store import SqliteStore
 from chipwatch.server.workers import Workers
+
+log = logging.getLogger(__name__)
 
 
 @asynccontextmanager
@@ -46,6 +49,7 @@ async def open_node(settings: Settings) -> AsyncIterator[Sessions]:
 @asynccontextmanager
 async def _own_sessions(settings: Settings, workers: Workers) -> AsyncIterator[tuple[Sessions, Duty]]:
     store = SqliteStore(settings.data_dir, settings.retention)
+    log.info("Sessions are kept in %s", settings.data_dir)
     try:
         yield Sessions(settings, store, LocalBus(), workers), SoleDuty(settings.data_dir / "mqtt.json")
     finally:
