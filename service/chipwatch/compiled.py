@@ -13,8 +13,8 @@ Flags = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _compile(function: F, fastmath: set[str] | bool) -> F:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+def _compile(function: F, fastmath: set[str] | bool, nogil: bool) -> F:
+    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy", "fastmath": fastmath}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder to cache in: compile at every start
@@ -22,8 +22,16 @@ def _compile(function: F, fastmath: set[str] | bool) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile, cached and without the GIL, keeping the arithmetic in the order written."""
-    return _compile(function, False)
+    """Compile and cache, keeping the arithmetic in the order written.
+
+    It keeps the GIL, since handing that over takes longer than most of these run.
+    """
+    return _compile(function, False, nogil=False)
+
+
+def long_kernel(function: F) -> F:
+    """As `kernel`, but without the GIL: for the heavy loops over samples."""
+    return _compile(function, False, nogil=True)
 
 
 def vector_kernel(function: F) -> F:
@@ -31,7 +39,7 @@ def vector_kernel(function: F) -> F:
 
     Never for a loop over the samples of a block: its rounding would depend on the block's size.
     """
-    return _compile(function, {"contract", "reassoc", "nsz"})
+    return _compile(function, {"contract", "reassoc", "nsz"}, nogil=False)
 
 
 @vector_kernel

@@ -1,6 +1,6 @@
-"""The estimators' states at the ends of recent laps, to return to when the latest samples prove misleading."""
+"""The estimators' states at the ends of recent laps, to return to when samples prove misleading."""
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from chipwatch.checkpoint import Stateful
 from chipwatch.compiled import Floats
@@ -13,6 +13,7 @@ class Findings(TypedDict):
 
     rpm: float | None
     runout: Floats | None  # mm; None where it cannot be seen
+    visible_runout: Floats  # the part of it that is worth reporting
     loads: Floats | None
     doubt: Floats  # see `signal.tracker.doubt`
     r2: float | None
@@ -28,12 +29,24 @@ class Snapshot(TypedDict):
     findings: Findings
 
 
+class Probation(TypedDict):
+    """A lock taken while the tool may still be entering, and what there was before it."""
+
+    laps: float  # left to serve
+    level: float
+    age: int  # the hunter's, counted on
+    known: dict[str, Any] | None
+    wear: dict[str, Any]
+    snapshot: Snapshot | None
+
+
 class History(Stateful):
-    STATE = ("last", "steady")
+    STATE = ("last", "steady", "probation")
 
     def __init__(self) -> None:
         self.last: Snapshot | None = None
         self.steady: list[Snapshot] = []
+        self.probation: Probation | None = None
 
     def add(self, snapshot: Snapshot, steady: bool) -> None:
         self.last = snapshot

@@ -4,6 +4,7 @@ Samples reach the estimators as they come. All decisions fall at the ends of lap
 indices, so nothing depends on how the samples were split into blocks.
 """
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from chipwatch.compiled import Floats
 from chipwatch.config import BaselineConfig, CutConfig, SessionConfig
 from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
-from chipwatch.history import Findings, History
+from chipwatch.history import Findings, History, Probation
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.monitoring.breakage import CONFIRMING_LAPS, collapsed_tooth
 from chipwatch.monitoring.wear import WearMonitor
@@ -32,12 +33,24 @@ from chipwatch.signal.zero import Zero
 
 _GRACE_LAPS = 12  # after an announced change or a gap, a relock is no news
 _MOST_BLIND_LAPS = 100
+_STILL_ENTERING = 0.05  # a rise this large, so soon after air, is not wear
 
 
 class Identification(Stateful):
     STATE = (
         *("zero", "hunter", "follower", "engagement", "quality", "bank", "history", "wear", "rails"),
-        *("locked", "lap_index", "used", "spikes", "clipped", "suspects", "blind", "grace", "reason"),
+        *(
+            "locked",
+            "lap_index",
+            "used",
+            "spikes",
+            "clipped",
+            "suspects",
+            "blind",
+            "grace",
+            "reason",
+            "refit_from_rpm",
+        ),
     )
 
     def __init__(self, config: SessionConfig) -> None:
@@ -63,6 +76,7 @@ class Identification(Stateful):
         self.bank, self.history = Bank(config, law), History()
         self.wear = WearMonitor(config.monitoring, law, baseline)
         self.locked, self.blind, self.grace = False, 0, 0
+        self.refit_from_rpm: float | None = None  # set while the follower awaits new conditions
         self.suspects: list[int | None] = []  # for each unsound lap in a row, its collapsed tooth
         self.reason: str | None = None  # why the last lock was let go: "load", "lost" or none to speak of
 
@@ -97,6 +111,8 @@ class Identification(Stateful):
 
     def take(self, samples: Floats) -> None:
         """Take in mapped samples, `room` at most."""
+        if self.refit_from_rpm:
+            self._refit_follower()
         start, self.filled = self.filled, self.filled + len(samples)
         self._lap[start : self.filled] = samples
         if self.locked:
@@ -113,6 +129,8 @@ class Identification(Stateful):
     def skip(self, count: int) -> None:
         """Pass over missing samples, carrying the angle across."""
         self.grace = max(self.grace, min(count // self.setting.lap * _GRACE_LAPS, _GRACE_LAPS))
+        if self.refit_from_rpm:
+            self._refit_follower()
         while count:
             if self.filled or count < self.setting.lap:
                 step = min(count, self.room)
@@ -136,16 +154,18 @@ class Identification(Stateful):
             self._lock(self.hunter.attempt(self.setting, self.rails))
 
     def change_cut(self, cut: CutConfig, feed_direction_deg: float) -> None:
+        """The follower adapts with the next sample, so that changes at one index may be repeated freely."""
         setting = replace(self.setting, cut=cut, feed_direction_deg=feed_direction_deg)
         if setting == self.setting:
             return
-        filled = self.filled
+        filled, rpm = self.filled, self.setting.cut.spindle_rpm
         self._close(filled)
         self._use(setting)
         self.grace = _GRACE_LAPS
         if self.locked and not self.follower.flat:
-            self.follower.move_on(filled, self.rails)
-            self._refit_follower()
+            if filled:
+                self.follower.move_on(filled, self.rails)
+            self.refit_from_rpm = self.refit_from_rpm or rpm
         elif self.locked:
             self._release(None)
         elif not self.hunter.in_air:
@@ -163,9 +183,12 @@ class Identification(Stateful):
         )
 
     def _refit_follower(self) -> None:
-        self.follower.change(self.setting, self.rails)
+        speed_ratio = self.setting.cut.spindle_rpm / (self.refit_from_rpm or self.setting.cut.spindle_rpm)
+        self.follower.change(self.setting, speed_ratio, self.rails)
+        self.refit_from_rpm = None
         self.quality.forget(self.setting.revolution)
         self.engagement.begin(None, 0.0)
+        self.history.probation = None
         self.suspects = []
 
     def _close(self, samples: int) -> None:
@@ -174,7 +197,12 @@ class Identification(Stateful):
 
     def _estimate(self, part: Conditioned, used: int) -> None:
         self.bank.update(
-            Samples(part.rows, part.forces, part.use, self.follower.variance, self.follower.per_revolution)
+            Samples(
+                *self.follower.for_estimators(part),
+                part.use,
+                self.follower.variance,
+                self.follower.per_revolution,
+            )
         )
         self.used += used
 
@@ -190,7 +218,7 @@ class Identification(Stateful):
             return
         follower, fraction = self.follower, self.config.monitoring.breakage_fraction
         was_following, rows, zero = self.following, follower.current, follower.levels[screen.ZERO]
-        verdict = follower.judge(lap, lambda gains: collapsed_tooth(gains, fraction) is not None)
+        verdict = follower.judge(lambda gains: collapsed_tooth(gains, fraction) is not None)
         if verdict and verdict.sound and was_following:
             self.quality.add(self.lap_index, rows.rows, rows.angles, rows.ok, self.bank.lead_levels(), zero)
         channels.update_rails(lap, self._first_rails, self.rails)
@@ -214,8 +242,11 @@ class Identification(Stateful):
 
     def _after_sound_lap(self, lap: Floats, verdict: Verdict) -> None:
         follower, self.suspects, self.blind = self.follower, [], 0
-        if self.engagement.is_leaving(verdict.level, verdict.level_sigma, verdict.model_error):
+        if self._is_still_entering(verdict):
             self._release("load")
+            return
+        if self.engagement.is_leaving(verdict.level, verdict.level_sigma, verdict.model_error):
+            self._release("load", leaving=True)
             return
         if follower.unexplained > 0.85 and not follower.flat:
             self._release("lost")
@@ -229,23 +260,45 @@ class Identification(Stateful):
         elif follower.flat:
             self._look_for_angle(lap)
 
+    def _is_still_entering(self, verdict: Verdict) -> bool:
+        probation = self.history.probation
+        if probation is None:
+            return False
+        probation["laps"], probation["age"] = probation["laps"] - 1, probation["age"] + 1
+        if verdict.level > probation["level"] * (1 + _STILL_ENTERING + 3 * verdict.level_sigma):
+            return True
+        if probation["laps"] <= 0:
+            self.history.probation = None
+        return False
+
+    def _retract(self, probation: Probation) -> None:
+        """The lock was taken on a tool that was half way in: go back to before it, and wait on."""
+        self.history.last, self.history.steady = probation["snapshot"], []
+        self.bank.pairs = self.bank.pairs if probation["snapshot"] else 0
+        self._roll_back()
+        self.wear.resume(probation["wear"])
+        self.hunter.known, self.hunter.age, self.hunter.wary = probation["known"], probation["age"], True
+        self.reason = "load"
+
     def _after_unsound_lap(self, lap: Floats, verdict: Verdict, tooth: int | None) -> None:
         self._roll_back()
         self.suspects = [*self.suspects, tooth]
         if verdict.power < 0.2 and self.hunter.is_air(self.setting, channels.glance(lap)):
-            self._release("load")
+            self._release("load", leaving=True)
             self._hunt(lap)
         elif tooth is not None and self.suspects[-CONFIRMING_LAPS:] == [tooth] * CONFIRMING_LAPS:
             self._lose_teeth(self.setting.without(tooth))
             self._refit_follower()
         elif len(self.suspects) >= 2 + (tooth is not None):
-            self._release("lost" if 0.7 < verdict.power < 1.5 else "load")
+            self._release("lost" if 0.7 < verdict.power < 1.5 else "load", leaving=verdict.power <= 0.7)
 
     def _lose_teeth(self, setting: Setting) -> None:
         new = setting.lost_teeth & ~self.setting.lost_teeth
         self._use(setting)
         if new and self.config.monitoring.enabled:
-            message = f"Tooth {new.bit_length() - 1} has lost its load while the others cut on: it is probably broken."
+            message = (
+                f"Tooth {new.bit_length() - 1} has lost its load, the others not: it is probably broken."
+            )
             self.events.append(("breakage", message))
 
     def _monitor(self) -> None:
@@ -266,7 +319,8 @@ class Identification(Stateful):
         rate = self.config.signal.sample_rate_hz
         findings = Findings(
             rpm=None if follower.flat else follower.tracker.mean_speed * rate * 60 / TURN,
-            runout=None if follower.flat or self.config.tool.teeth == 1 else visible @ follower.runout,
+            runout=None if follower.flat or self.config.tool.teeth == 1 else follower.runout.copy(),
+            visible_runout=visible @ follower.runout,
             loads=None if follower.flat else follower.loads,
             doubt=follower.doubt,
             r2=self.quality.r2,
@@ -277,7 +331,7 @@ class Identification(Stateful):
         )
         self.history.add({"index": self.lap_index, "states": self.bank.states, "findings": findings}, steady)
 
-    def _release(self, reason: str | None) -> None:
+    def _release(self, reason: str | None, leaving: bool = False) -> None:
         """Let the lock go. For a `reason`, undo what was learned since the force was last steady."""
         follower, engagement = self.follower, self.engagement
         if reason:
@@ -291,7 +345,11 @@ class Identification(Stateful):
         }
         self.hunter.restart(wary=reason == "load")
         self.locked, self.suspects, self.blind, self.reason = False, [], 0, reason
-        if reason == "lost" and self.grace:
+        self.wear.discard_recent()
+        probation, self.history.probation = self.history.probation, None
+        if probation and reason and not leaving:
+            self._retract(probation)
+        elif reason == "lost" and self.grace:
             self.reason = None
         elif reason == "lost":
             self._report_loss()
@@ -316,10 +374,9 @@ class Identification(Stateful):
             self._report_loss()
 
     def _look_for_angle(self, lap: Floats) -> None:
-        """While going by the mean force alone, look now and then for a ripple too faint for a short window."""
+        """While going by the mean force, look now and then for a ripple too faint for a short window."""
         self.hunter.keep(self.setting, lap, channels.glance(lap))
-        age = self.hunter.age
-        if age in (6, 12) or age % max(24, round(2 / self.setting.lap_s)) == 0:
+        if self.hunter.age >= self.hunter.next_attempt:
             fit = self.hunter.attempt(self.setting, self.rails, quietly=True)
             if fit:
                 self._follow(fit)
@@ -338,6 +395,17 @@ class Identification(Stateful):
         """Follow a lock, if there is one, and give the estimators the samples that it was found on."""
         if fit is None:
             return
+        hunter = self.hunter
+        laps = min(hunter.patience(self.setting) - hunter.age, 6 + 2 * hunter.age) if hunter.wary else 0
+        if laps > 0:
+            self.history.probation = Probation(
+                laps=laps,
+                level=fit.level,
+                age=hunter.age,
+                known=hunter.known,
+                wear=copy.deepcopy(self.wear.capture()),
+                snapshot=self.history.last,
+            )
         window, zero, used = self._follow(fit)
         samples, lap = fit.window.samples, self.setting.lap
         clipped = channels.clipped(samples, self.rails)

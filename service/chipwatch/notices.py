@@ -9,7 +9,7 @@ from chipwatch.identification import Identification
 from chipwatch.mechanics.laws import to_level
 from chipwatch.signal.tracker import FROM_ZERO, MODEL, OTHER, SHAPE_VARIANCE
 
-POOR_FIT = 0.1  # share of the force's variation
+POOR_FIT = 0.06  # share of the force's variation
 UNCERTAIN = 0.05  # kc_std over kc
 UNSEPARATED = 0.08  # one sigma of the shape
 LOAD_CHANGE = 0.06
@@ -27,6 +27,8 @@ def about_lock(session: Identification) -> Warnings:
         return
     if hunter.notice:
         yield hunter.notice["code"], hunter.notice["message"]
+        if hunter.notice["code"] == "better_fit":
+            yield "poor_fit", "As configured, the model fits too poorly to identify anything."
     if hunter.in_air:
         return
     if session.reason == "lost":
@@ -34,7 +36,8 @@ def about_lock(session: Identification) -> Warnings:
     elif hunter.wary and not hunter.notice:
         yield (
             "load_changing",
-            "The force is not steady, as when the tool enters or leaves. Identification waits until it is.",
+            "The force is not yet that of a steady, full cut, as when the tool enters or leaves. "
+            "Identification waits until it is.",
         )
 
 
@@ -44,25 +47,28 @@ def about_fit(session: Identification, findings: Findings) -> Warnings:
     if findings["unexplained"] > POOR_FIT:
         yield (
             "poor_fit",
-            f"The model misses {min(findings['unexplained'], 1):.0%} of the force's variation, noise apart. Check "
-            "the tool, depths and direction; if the dynamometer rings, set signal.band_limit_hz.",
+            f"The model misses {min(findings['unexplained'], 1):.0%} of the force's variation, noise apart. "
+            "Check the tool, depths and direction; if the dynamometer rings, set signal.band_limit_hz.",
         )
     if findings["flat"]:
         yield (
             "angle_unobservable",
-            "This cut shows no tooth ripple, so kc rests on the mean force alone. Angle, speed and run-out are unknown.",
+            "This cut shows no tooth ripple, so kc rests on the mean force alone. Angle, speed and run-out "
+            "are unknown.",
         )
     loads = findings["loads"].tolist() if findings["loads"] is not None else []
     if session.setting.lost_teeth or (loads and min(loads) * len(loads) < 0.1 * sum(loads)):
         yield (
             "tooth_not_cutting",
-            "A tooth takes next to no load: it is broken, run-out lifts it from the cut, or tool.teeth is too high.",
+            "A tooth takes next to no load: it is broken, run-out lifts it from the cut, or tool.teeth is "
+            "too high.",
         )
     rpm, programmed = findings["rpm"], session.setting.cut.spindle_rpm
     if rpm and session.following and not session.grace and abs(rpm / programmed - 1) > 0.03:
         yield (
             "speed_mismatch",
-            f"The spindle turns at {rpm:.0f} rpm, not {programmed:g}. Check that feed_per_tooth_mm still holds.",
+            f"The spindle turns at {rpm:.0f} rpm, not {programmed:g}. Check that feed_per_tooth_mm still "
+            "holds.",
         )
 
 
@@ -76,18 +82,19 @@ def about_lead(session: Identification, findings: Findings, lead: dict[str, Any]
     steady = session.engagement.level
     if session.following and steady:
         change = level / steady - 1
-        if session.engagement.falling >= 2 or abs(change) > LOAD_CHANGE + 2 * sigma / kc:
+        if session.engagement.falling >= 2 or abs(change) > LOAD_CHANGE + min(2 * sigma / kc, 0.03):
             yield (
                 "load_changing",
-                f"The force has moved by {change:+.0%} within a few revolutions. Unless the coefficients really "
-                "change that fast, the tool is entering or leaving, or the cut has changed unannounced.",
+                f"The force has moved by {change:+.0%} within a few revolutions. Unless the coefficients "
+                "really change that fast, the tool is entering or leaving, or the cut has changed "
+                "unannounced.",
             )
     from_zero = math.sqrt(doubt[0, OTHER, FROM_ZERO]) / level
     if findings["zero_assumed"] and from_zero > 0.03:
         yield (
             "zero_assumed",
-            "There was no air, and no gap between teeth, to measure the amplifier's zero in. If it was not reset "
-            f"before the cut, kc may be off by {min(from_zero, 1):.0%} or more.",
+            "There was no air, and no gap between teeth, to measure the amplifier's zero in. If it was not "
+            f"reset before the cut, kc may be off by {min(from_zero, 1):.0%} or more.",
         )
     if sigma > UNCERTAIN * kc:
         yield "uncertain", f"kc is known only to ±{min(2 * sigma / kc, 9.99):.0%} (two sigma)."
@@ -100,7 +107,8 @@ def about_lead(session: Identification, findings: Findings, lead: dict[str, Any]
     if min(shape_sigma**2, doubt[0, OTHER, SHAPE_VARIANCE] + doubt[0, MODEL, 2]) > UNSEPARATED**2:
         yield (
             "not_separable",
-            f"This cut cannot separate {first} from {second}: use kc, or announce a second feed to tell them apart.",
+            f"This cut cannot separate {first} from {second}: use kc, or announce a second feed to tell "
+            "them apart.",
         )
     if names := session.bank.on_bounds():
         yield (

@@ -77,10 +77,11 @@ class Pipeline(checkpoint.Stateful):
         return out
 
     def command(self, command: Command) -> list[Event]:
-        """Apply a command now, or queue it for its index. A resend, which names its index, is ignored."""
+        """Apply a command now, or queue it for its index. A resend, which names its index, has no effect."""
         index = self.next_index if command.index is None else command.index
         entry = command.model_dump(exclude_none=True) | {"index": index}
-        if command.index is not None and (entry in self.done or entry in self.queued):
+        repeatable = isinstance(command, CutChange) and index >= self.next_index
+        if command.index is not None and not repeatable and (entry in self.done or entry in self.queued):
             return []
         if index < self.next_index:
             raise InputError(
@@ -92,7 +93,7 @@ class Pipeline(checkpoint.Stateful):
             raise InputError(
                 "too_many_commands", f"{MAX_QUEUED_COMMANDS} commands are waiting for their index"
             )
-        self.queued = sorted([*self.queued, entry], key=lambda queued: queued["index"])
+        self.queued = sorted([*(e for e in self.queued if e != entry), entry], key=lambda e: e["index"])
         return self._run_commands()
 
     def finish(self) -> list[Output]:
@@ -123,7 +124,7 @@ class Pipeline(checkpoint.Stateful):
                 "wear": session.wear.report(),
             }
             if runout is not None:
-                x, y = runout.tolist()
+                x, y = findings["visible_runout"].tolist()
                 fields |= {
                     "runout_um": 1000 * math.hypot(x, y),
                     "runout_angle_deg": math.degrees(math.atan2(y, x)) % 360,
@@ -203,7 +204,7 @@ class Pipeline(checkpoint.Stateful):
     def _run_commands(self) -> list[Event]:
         while self._next_command == self.next_index:
             entry = self.queued.pop(0)
-            self.done = [*self.done, entry][-_REMEMBERED_COMMANDS:]
+            self.done = [*(e for e in self.done if e != entry), entry][-_REMEMBERED_COMMANDS:]
             if entry["type"] == "cut":
                 direction = entry.get("feed_direction_deg", self.session.setting.feed_direction_deg)
                 self.session.change_cut(CutChange.model_validate(entry).applied_to(self.cut), direction)

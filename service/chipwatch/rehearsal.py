@@ -33,7 +33,7 @@ def run(create: Callable[[SessionConfig], "Pipeline"], progress: Callable[[int, 
     steps = 2 + 2 * len(_STAGES)
     progress(0, steps)
     geometry = Setting.first(_config(["rls"])).geometry
-    angles = np.arange(400) * geometry.step_rad
+    angles = np.arange(400, dtype=np.float64) * geometry.step_rad
     signal = forces(geometry.rows(angles)[0], typical_law(2000.0)).T + np.sin(np.arange(400) ** 2.0)
     progress(1, steps)
     for number, estimators in enumerate(_STAGES):

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, vector_kernel
+from chipwatch.compiled import Flags, Floats, kernel, long_kernel, vector_kernel
 from chipwatch.config import AdaptiveConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
@@ -36,8 +36,9 @@ COUNT, SIZE = 8, 9
 _STEPS_PER_REVOLUTION = 32
 _COMMON = 0.7  # correlation of the tangential and radial changes: wear raises both
 
-# Layout of the state, in rows of COUNT: counter, weights, evidence since the last mixing, x, P.
-SINCE_STEP, WEIGHT, SQUARES, PRODUCT, X, COVARIANCE = 0, 1, 2, 3, 4, 4 + SIZE
+# Layout of the state, in rows of COUNT: counter, each direction's reference level, weights, evidence since
+# the last mixing, x, P.
+SINCE_STEP, REFERENCE, WEIGHT, SQUARES, PRODUCT, X, COVARIANCE = 0, 1, 2, 3, 4, 5, 5 + SIZE
 
 
 @vector_kernel
@@ -52,7 +53,7 @@ def _add_term(
             slope = slope * x + value
             value = value * x + rows[i, first + k]
         work[4, f] -= sign * level * value
-        work[slot, f], work[slot + 1, f] = sign * value, sign * level * slope
+        work[slot, f], work[slot + 1, f] = sign * value, sign * table[REFERENCE, direction] * slope
 
 
 @vector_kernel
@@ -165,6 +166,22 @@ def _advance(table: Floats, size: int, dt: float, filters: Floats, mean: Floats)
                 table[COVARIANCE + (a + 1) * (SIZE + 1), f] += dt * filters[SHAPE_WALK, f] ** 2
 
 
+@vector_kernel
+def _rescale(table: Floats, size: int, mean: Floats) -> None:
+    """Move the level that the shape's slope is taken at, and scale P with it, as a filter in log level would.
+
+    Otherwise the level's own jitter passes for information on a shape that the cut does not show.
+    """
+    for a in range(0, size, 3):
+        ratio = mean[a] / table[REFERENCE, a // 3]
+        table[REFERENCE, a // 3] = mean[a]
+        if 0.5 < ratio < 2:
+            for b in range(size):
+                for f in range(COUNT):
+                    table[COVARIANCE + a * SIZE + b, f] *= ratio
+                    table[COVARIANCE + b * SIZE + a, f] *= ratio
+
+
 @kernel
 def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Floats) -> None:
     """Project each filter on the box. A shape that is moved takes along what is correlated with it."""
@@ -203,7 +220,7 @@ def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[F
     return coefficients, spread
 
 
-@kernel
+@long_kernel
 def _run(
     state: Floats,
     kienzle: bool,
@@ -242,6 +259,7 @@ def _run(
             _weigh(table)
             _constrain(table, size, kienzle, h0, bounds)
             _interact(table, size, min(switch * dt, 0.5), mean, covariance, pull)
+            _rescale(table, size, mean)
             _advance(table, size, dt, filters, mean)
         if trace.size:
             coefficients = _moments(state, kienzle, h0, bounds)[0]
@@ -266,6 +284,7 @@ class Adaptive(Estimator):
         shape_spread = min(spread[1] / max(abs(slopes[3]), 1e-9), 0.3)
         table, own = self.state.reshape(-1, COUNT), slice(3 * pair, 3 * pair + 3)
         table[X:COVARIANCE][own] = np.array([level, shape, 0.0])[:, None]
+        table[REFERENCE, pair] = level
         p = table[COVARIANCE:].reshape(SIZE, SIZE, COUNT)
         p[own, :] = p[:, own] = 0
         for offset, sigma in enumerate([level_spread, shape_spread, level_spread * FILTERS[FIRST_RATE]]):
@@ -274,8 +293,9 @@ class Adaptive(Estimator):
             table[SINCE_STEP], table[WEIGHT], table[SQUARES], table[PRODUCT] = 0, FILTERS[FIRST_WEIGHT], 0, 1
 
     def update(self, samples: Samples, trace: Floats = NO_TRACE) -> None:
-        data = (samples.rows, samples.forces, samples.use, samples.variance, samples.per_revolution)
-        _run(self.state, *self._box, self._switch, FILTERS, *data, trace)
+        data = (samples.rows, samples.forces, samples.use, samples.variance)
+        kienzle, h0, bounds = self._box
+        _run(self.state, kienzle, h0, bounds, self._switch, FILTERS, *data, samples.per_revolution, trace)
 
     def moments(self) -> tuple[Floats, Floats]:
         return _moments(self.state, *self._box)

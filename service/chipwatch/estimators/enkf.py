@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, vector_kernel
+from chipwatch.compiled import Flags, Floats, kernel, long_kernel, vector_kernel
 from chipwatch.config import EnkfConfig, EnkfStarConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.estimators.draws import normal_table, uniform, uniforms, window
@@ -125,7 +125,7 @@ def _inflate(
     state[DRAWS] += size + rows
 
 
-@kernel
+@long_kernel
 def _run(
     state: Floats,
     kienzle: bool,

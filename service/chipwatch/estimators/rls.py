@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel
+from chipwatch.compiled import Flags, Floats, kernel, long_kernel
 from chipwatch.config import RlsConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
@@ -15,7 +15,7 @@ from chipwatch.mechanics.laws import polynomial
 
 # Layout of the state: coefficients, the first belief's standard deviations, noise variances, P [6, 6].
 SPREAD, NOISE, COVARIANCE = 6, 12, 18
-_LONGEST_STEP = 0.1  # of the first belief's standard deviation: beyond it the linearisation misleads
+_WIDEST = 2.0  # times the first belief's standard deviation
 
 
 @kernel
@@ -35,6 +35,39 @@ def _term(
 
 
 @kernel
+def _forget(state: Floats, p: Floats, first: int, last: int, forgetting: float, column: Floats) -> None:
+    """P /= ρ, but what the samples do not show decays to the widest belief, and never beyond.
+
+    That is the guard against wind-up: a pseudo-measurement of each coefficient at its present value.
+    """
+    for a in range(first, last):
+        for b in range(first, last):
+            p[a, b] /= forgetting
+    for a in range(first, last):
+        widest = (_WIDEST * state[SPREAD + a]) ** 2 / state[NOISE + a]
+        information = max((1 - forgetting) / widest, 1 / widest - 1 / p[a, a])
+        for b in range(first, last):
+            column[b] = p[a, b]
+        kept = 1 / (1 + information * column[a])
+        for b in range(first, last):
+            for c in range(first, last):
+                own = a in (b, c)  # the same value as below, without the cancellation
+                p[b, c] = p[b, c] * kept if own else p[b, c] - column[b] * column[c] * information * kept
+
+
+@kernel
+def _project(state: Floats, p: Floats, first: int, last: int, bounds: Floats) -> None:
+    """Back into the box. A coefficient that is moved takes along those correlated with it."""
+    for a in range(first, last):
+        push = (min(max(state[a], bounds[0, a]), bounds[1, a]) - state[a]) / p[a, a]
+        if push:
+            for b in range(first, last):
+                state[b] += push * p[b, a]
+    for a in range(first, last):
+        state[a] = min(max(state[a], bounds[0, a]), bounds[1, a])
+
+
+@long_kernel
 def _run(
     state: Floats,
     kienzle: bool,
@@ -48,9 +81,8 @@ def _run(
     variance: Floats,
     trace: Floats,
 ) -> None:
-    """Guards: no forgetting beyond the first belief's width, a limit on each step, and the box."""
     p = state[COVARIANCE:].reshape((6, 6))
-    slopes, direction, growth = np.empty(6), np.empty(6), np.empty(6)
+    slopes, direction = np.empty(6), np.empty(6)
     for i in range(use.size):
         if not use[i]:
             continue
@@ -58,10 +90,8 @@ def _run(
         for a in range(2 * channels):
             shared = a < 4 and not edge_frame
             state[NOISE + a] = (variance[0] + variance[1]) / 2 if shared else variance[a // 2]
-            wound_up = p[a, a] * state[NOISE + a] > state[SPREAD + a] ** 2
-            growth[a] = 1.0 if wound_up else 1 / math.sqrt(forgetting)
-            for b in range(a + 1):
-                p[a, b] = p[b, a] = p[a, b] * growth[a] * growth[b]
+        for first in range(0, 2 * channels, 4):
+            _forget(state, p, first, min(first + 4, 6), forgetting, direction)
         for channel in range(channels):
             first, last = 2 * channel, 2 * channel + 2
             own = _term(kienzle, h0, state, channel, rows, i, U if channel == 2 else P)
@@ -79,15 +109,12 @@ def _run(
                 weight += slopes[a] * direction[a]
             if not 1 <= weight < math.inf:
                 continue
-            excess = 1.0
             for a in range(first, last):
-                excess = max(excess, abs(direction[a] * error) / (weight * _LONGEST_STEP * state[SPREAD + a]))
-            for a in range(first, last):
-                moved = state[a] + direction[a] * error / (weight * excess)
-                state[a] = min(max(moved, bounds[0, a]), bounds[1, a])
+                state[a] += direction[a] * error / weight
                 for b in range(first, last):
                     p[a, b] -= direction[a] * direction[b] / weight
-                p[a, a] = abs(p[a, a]) * (1 + 1e-9)  # rounding must not cost P its definiteness
+                p[a, a] = abs(p[a, a]) * (1 + 1e-9) + 1e-200  # rounding must not cost P its definiteness
+            _project(state, p, first, last, bounds)
         if trace.size:
             for a in range(6):
                 trace[i, a] = state[a]
@@ -120,7 +147,7 @@ class Rls(Estimator):
         return self.state[:6].copy(), self.state[COVARIANCE:].reshape(6, 6) * noise
 
 
-@kernel
+@long_kernel
 def unguarded_rls(
     chips_mm: Floats, width_mm: float, force: Floats, start: Floats, forgetting: float, covariance: float
 ) -> Floats:

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Floats, kernel, vector_kernel
+from chipwatch.compiled import Floats, kernel, long_kernel, vector_kernel
 from chipwatch.mechanics.laws import TERMS, polynomial
 
 # Columns of a row.
@@ -23,8 +23,8 @@ ONE = BY_RUNOUT + 4  # what the amplifier's zero is multiplied by
 MEASURED = ONE + 1  # x, y, z
 TEETH = MEASURED + 3  # Fx, Fy, Ft of each tooth
 
-# Last axis of `elements` [tooth, disc].
-COS, SIN, RADIUS_1, RADIUS_2, WIDTH, SIN_KAPPA, WALL = range(7)
+# Last axis of `elements` [tooth, disc]; COS and SIN are of its angle behind the tool's.
+COS, SIN, WIDTH, SIN_KAPPA, WALL = range(5)
 # Entries of `settings`.
 CHIP, SIDE, EDGE_WIDTH, THIN, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(8)
 
@@ -114,7 +114,7 @@ def _sum_discs(
             rows[i, BY_ANGLE] += dx * feed * c + turning * fy
             rows[i, BY_ANGLE + 1] += dy * feed * c - turning * fx
             for k in range(2):
-                change = elements[j, d, RADIUS_1 + k] - elements[leader, d, RADIUS_1 + k]
+                change = elements[j, d, COS + k] - elements[leader, d, COS + k]
                 rows[i, BY_RUNOUT + 2 * k] += dx * change
                 rows[i, BY_RUNOUT + 2 * k + 1] += dy * change
             rows[i, TEETH + 3 * j] += fx
@@ -136,7 +136,7 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
         sums[0, k] = sums[1, k] = sums[2, k] = 0.0
 
 
-@kernel
+@long_kernel
 def fill_rows(
     elements: Floats,
     feeds: Floats,
@@ -157,7 +157,7 @@ def fill_rows(
     radii = np.empty((elements.shape[0], elements.shape[1]))
     for j in range(elements.shape[0]):
         for d in range(elements.shape[1]):
-            offset = runout[0] * elements[j, d, RADIUS_1] + runout[1] * elements[j, d, RADIUS_2]
+            offset = runout[0] * elements[j, d, COS] + runout[1] * elements[j, d, SIN]
             radii[j, d] = -1e3 if lost >> j & 1 else offset
     weights, sums = _node_weights(matrix, law, settings[THIN]), np.zeros((3, TERMS))
     for i in range(angles.size):

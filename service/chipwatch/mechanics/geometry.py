@@ -9,13 +9,13 @@ import numpy as np
 from chipwatch.compiled import Flags, Floats
 from chipwatch.config import CutConfig, Frame, ToolConfig
 from chipwatch.mechanics import discs
-from chipwatch.mechanics.laws import ForceLaw, typical_law
+from chipwatch.mechanics.laws import EXPONENTS, TERMS, TYPICAL_SHAPES, ForceLaw, typical_law
 
 TURN = 2 * math.pi
 GRID = 512  # steps of a revolution in tables
 NO_RUNOUT = np.zeros(2)
 
-# A direction of run-out that moves the chips less than this share of the other is left out: any model
+# A direction of run-out that moves the chips less than this share of the other is not reported: any model
 # error would outweigh it. That is the direction across the teeth of a two-flute tool in a shallow cut.
 _WEAKEST_RUNOUT = 0.25
 
@@ -91,9 +91,9 @@ class Geometry:
         radius, corner = self.tool.diameter_mm / 2, self.tool.corner_radius_mm
         cos_kappa = np.clip(1 - self.heights / corner, 0, 1) if corner else np.zeros(self.tool.discs)
         sin_kappa = np.sqrt(1 - cos_kappa**2)
-        elements = np.empty((*self._trails.shape, 7))
+        elements = np.empty((*self._trails.shape, 5))
         elements[..., discs.COS], elements[..., discs.SIN] = np.cos(self._trails), np.sin(self._trails)
-        elements[..., discs.RADIUS_1 : discs.WIDTH] = elements[..., :2] @ self.visible_runout
+
         elements[..., discs.WIDTH] = self.cut.axial_depth_mm / self.tool.discs / sin_kappa
         elements[..., discs.SIN_KAPPA] = sin_kappa
         radii = radius - corner * (1 - sin_kappa)
@@ -161,6 +161,19 @@ class Geometry:
         row = np.asarray(self.table[0].mean(axis=0))
         row[discs.BY_ANGLE :] = 0
         return row
+
+    @cached_property
+    def reference_row(self) -> Floats:
+        """As `mean_row` for a typical law, but as if every chip were the reference chip."""
+        row, powers = self.mean_row.copy(), (TYPICAL_SHAPES[0] - 0.5) ** np.arange(TERMS)
+        single = self.law.matrix @ (self.reference_chip_mm / self.law.chip_mm) ** EXPONENTS
+        for first in (discs.P, discs.Q, discs.U):
+            row[first : first + TERMS] = single * (row[first : first + TERMS] @ powers) / (single @ powers)
+        return row
+
+    @cached_property
+    def has_faint_ripple(self) -> bool:
+        return self.unit_ripple < 0.3 * self.unit_rms
 
     @cached_property
     def cutting_share(self) -> float:

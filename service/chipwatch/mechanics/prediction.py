@@ -94,7 +94,7 @@ def predict(
     ratios = [ratio, ratio * feed / geometry.cut.feed_per_tooth_mm if feed else ratio]
     farthest = max(ratios, key=lambda r: abs(math.log(r)))
     if not 1 / _SAFE_RATIO <= farthest <= _SAFE_RATIO:
-        message = f"The chip would be {farthest:.3g} times the one measured, and the force law may not reach that far."
+        message = f"The chip would be {farthest:.3g} times the one measured; the law may not hold that far."
         warnings.append(Notice(code="extrapolated", message=message))
 
     names = ("fx", "fy", "fz")[: known.channels]

@@ -10,7 +10,7 @@ def collapsed_tooth(gains: Floats, fraction: float) -> int | None:
 
     A tooth that run-out keeps nearly out of the cut has no load to lose.
     """
-    measured, sigmas, loads = gains.tolist()
+    measured, sigmas, loads, _ = gains.tolist()
     total = sum(loads)
     for tooth in sorted(range(len(loads)), key=measured.__getitem__):
         gain, load = measured[tooth], loads[tooth]

@@ -1,4 +1,4 @@
-"""When a wear indicator will reach a limit, from a straight line through the later half of the tool's life."""
+"""When a wear indicator will reach a limit, from a line through the later half of the tool's life."""
 
 import math
 

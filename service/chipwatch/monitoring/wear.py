@@ -11,13 +11,25 @@ from chipwatch.monitoring.trend import Trend
 
 _LEVELS = ("ok", "warning", "alarm")
 _SHAPE_DOUBT = 0.04  # on real tools one cut's exponent does not carry to another feed better than this
+_HELD_LAPS = 2  # a lap counts only once it is clear that no exit began in it
 _LEAST_RISE = 0.01  # of the baseline, for a trend
 
 
 class WearMonitor(Stateful):
     """Reads the tracker's coefficients, lap by lap, so that events do not depend on the estimators chosen."""
 
-    STATE = ("tangential", "radial", "trend", "chip_mm", "cutting_s", "level", "blur", "crossing")
+    STATE = (
+        "tangential",
+        "radial",
+        "trend",
+        "chip_mm",
+        "cutting_s",
+        "level",
+        "blur",
+        "crossing",
+        "rises",
+        "recent",
+    )
 
     def __init__(self, config: MonitoringConfig, law: ForceLaw, baseline: BaselineConfig | None) -> None:
         self._config, self._law = config, law
@@ -29,6 +41,8 @@ class WearMonitor(Stateful):
         self.cutting_s, self.level = 0.0, 0
         self.blur = [0.0, 0.0]  # relative sigma of each indicator that no smoothing removes
         self.crossing: list[float] | None = None
+        self.recent: list[list[float]] = []  # laps not yet counted: time, both values, both blurs
+        self.rises: list[list[float] | None] = [None, None]  # each indicator's, with its sigma
 
     def add(
         self, law: list[float], shape_variances: list[float], zero_blur: float, chip_mm: float
@@ -36,21 +50,27 @@ class WearMonitor(Stateful):
         """Take in a lap's levels and shapes, found at `chip_mm`. Returns events as (kind, message)."""
         if self.chip_mm is None:
             self.chip_mm = chip_mm
-        values = [self._law.specific_force(law[p], law[p + 1], self.chip_mm) for p in (0, 2)]
-        distance = abs(math.log(chip_mm / self.chip_mm))
-        for pair, indicator in enumerate((self.tangential, self.radial)):
-            indicator.add(self.cutting_s, values[pair])
+        distance, values, blurs = abs(math.log(chip_mm / self.chip_mm)), [], []
+        for pair in range(2):
+            level, shape = law[2 * pair : 2 * pair + 2]
+            values.append(self._law.specific_force(level, shape, self.chip_mm))
             carried = distance * math.sqrt(shape_variances[pair] + _SHAPE_DOUBT**2)
-            self.blur[pair] = math.hypot(carried, zero_blur / max(abs(law[2 * pair]), 1e-9))
-        if self.trend.add(self.cutting_s, *values):
+            blurs.append(math.hypot(carried, zero_blur / max(abs(level), 1e-9)))
+        self.recent.append([self.cutting_s, *values, *blurs])
+        if len(self.recent) <= _HELD_LAPS:
+            return []
+        time_s, *figures = self.recent.pop(0)
+        values, self.blur = figures[:2], figures[2:]
+        for pair, indicator in enumerate((self.tangential, self.radial)):
+            indicator.add(time_s, values[pair])
+            rise = indicator.rise()
+            self.rises[pair] = rise and [rise[0], math.hypot(rise[1], self.blur[pair])]
+        if self.trend.add(time_s, *values):
             self._forecast()
         return self._events()
 
-    def _rises(self) -> list[tuple[float, float] | None]:
-        rises = (self.tangential.rise(), self.radial.rise())
-        return [
-            rise and (rise[0], math.hypot(rise[1], blur)) for rise, blur in zip(rises, self.blur, strict=True)
-        ]
+    def discard_recent(self) -> None:
+        self.recent = []
 
     def _forecast(self) -> None:
         tangential, radial = (
@@ -68,14 +88,13 @@ class WearMonitor(Stateful):
         )
 
     def _events(self) -> list[tuple[str, str]]:
-        tangential, radial = self._rises()
+        tangential, radial = self.rises
         if tangential is None:
             return []
         # Taking the larger of two noisy figures would report early, so the noisier gives up one sigma.
-        readings = [
-            ("kc", *tangential, 0.0),
-            *([("The radial kc", *radial, min(radial[1], 0.01))] if radial else []),
-        ]
+        readings = [("kc", tangential[0], tangential[1], 0.0)]
+        if radial:
+            readings.append(("The radial kc", radial[0], radial[1], min(radial[1], 0.01)))
         events = []
         while self.level < 2:
             limit = self._limits[self.level]
@@ -95,7 +114,7 @@ class WearMonitor(Stateful):
 
     def report(self) -> dict[str, Any] | None:
         """A `Wear`, as a dictionary; None until there is a baseline."""
-        tangential, radial = self._rises()
+        tangential, radial = self.rises
         if tangential is None:
             return None
         left = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,17 @@ from chipwatch.protocol.results import Notice
 from chipwatch.signal import lock
 from chipwatch.signal.channels import ANGLE
 from chipwatch.signal.fit import Fit, Window, rough_fit
-from chipwatch.signal.regression import PHASE
 from chipwatch.signal.search import SPEED_RANGE
 from chipwatch.signal.zero import Zero
 
 _FAR_BETTER = 0.4  # share of the configured model error that is left
 _TRIED = 4  # alternatives that get a full fit, by their score in the coarse search
+
+
+class Alternative(NamedTuple):
+    notice: Notice
+    clean: bool
+    other_depth: bool
 
 
 def _remapped(window: Window, swap: bool, x_sign: int, y_sign: int) -> tuple[Window, list[str]]:
@@ -58,6 +64,14 @@ def _alternatives(window: Window) -> Iterator[tuple[Window, list[str]]]:
             yield replace(window, setting=changed), [f"tool.teeth = {teeth}"]
 
 
+def _other_depths(window: Window) -> Iterator[tuple[Window, list[str]]]:
+    cut, diameter = window.setting.cut, window.setting.config.tool.diameter_mm
+    for depth in sorted({min(cut.radial_depth_mm * factor, diameter) for factor in (0.5, 0.75, 1.4, 2)}):
+        if depth != cut.radial_depth_mm:
+            changed = window.setting.under(cut.model_copy(update={"radial_depth_mm": depth}))
+            yield replace(window, setting=changed), [f"cut.radial_depth_mm nearer to {depth:.3g}"]
+
+
 def _badness(fit: Fit) -> float:
     return fit.misfit + 0.25 * lock.stray_offset(fit) ** 2
 
@@ -65,17 +79,23 @@ def _badness(fit: Fit) -> float:
 def _far_better(fit: Fit, configured: Fit | None) -> bool:
     if not lock.has_pattern(fit):
         return False
-    if configured is None:
+    if configured is None or not lock.points_right(configured):
         return True
     noise = min(fit.white, configured.white)
     gain, before = _badness(configured) - _badness(fit), _badness(configured) - noise
     return gain > (1 - _FAR_BETTER) * before and gain * fit.window.independent > 25 * noise
 
 
-def better_configuration(window: Window, configured: Fit | None) -> Notice | None:
-    """Name a mapping, direction, tooth count or encoder zero that fits far better, if there is one."""
+def better_configuration(window: Window, configured: Fit | None, engaged: bool) -> Alternative | None:
+    """Name a mapping, direction, tooth count, depth or encoder zero that fits far better, if there is one.
+
+    Depths are tried only if the tool is surely `engaged`.
+    """
     thin = window.thinned()
-    scored = [(other.starts(), other, changes) for other, changes in _alternatives(thin)]
+    scored = [
+        (other.starts(), other, changes)
+        for other, changes in (*_alternatives(thin), *(_other_depths(thin) if engaged else ()))
+    ]
     scored.sort(key=lambda item: -item[0][0].explained)
     fits = [
         (rough_fit(other, starts), changes)
@@ -89,10 +109,15 @@ def better_configuration(window: Window, configured: Fit | None) -> Notice | Non
         return None
     # Among fits that are about as good, the fewest changes are the likeliest mistake.
     fit, changes = min(fits, key=lambda item: _badness(item[0]) * (1 + 0.05 * len(item[1])))
-    return Notice(
+    notice = Notice(
         code="better_fit",
         message=f"The signal fits far better with {' and '.join(changes)} "
         f"(R² {1 - fit.misfit / fit.variance:.2f}). Check the configuration before trusting any number.",
+    )
+    return Alternative(
+        notice,
+        lock.is_clean(fit),
+        fit.window.setting.cut.radial_depth_mm != window.setting.cut.radial_depth_mm,
     )
 
 
@@ -103,8 +128,7 @@ def _without_encoder(window: Window) -> list[tuple[Fit, list[str]]]:
     fit, period = rough_fit(blind, blind.starts()), window.setting.geometry.period
     middle = np.flatnonzero(window.ok)[window.count // 2]
     error = (fit.angles[middle] - window.samples[middle, ANGLE] + period / 2) % period - period / 2
-    found = not math.isnan(fit.parameters[PHASE])
-    return [(fit, [f"angle_deg left out, or {math.degrees(error):+.0f}° added to it"])] if found else []
+    return [(fit, [f"angle_deg left out, or {math.degrees(error):+.0f}° added to it"])]
 
 
 def no_pattern(window: Window) -> Notice:

@@ -25,7 +25,7 @@ class Engagement(Stateful):
         self.falling = 0  # laps in a row
 
     def is_leaving(self, level: float, sigma: float, model_error: float) -> bool:
-        """Take in a lap's tangential level, its relative sigma, and its model error over the force squared."""
+        """Take in a lap's tangential level, its relative sigma, and its `Verdict.model_error`."""
         if self.level is None:
             self.level, self.model_error = level, model_error
         self.recent = [*self.recent, level][-_SETTLING_LAPS:]

@@ -217,8 +217,11 @@ def polish(window: Window, rough: Fit, known_runout: Floats | None) -> Fit:
     """Refine on every sample, with the offsets settled and the teeth numbered as they were before."""
     parameters, geometry = rough.parameters.copy(), window.setting.geometry
     if not window.setting.has_gaps:
-        variance = np.diag(rough.covariance)[OFFSET:LAW].copy()
-        parameters[OFFSET:LAW] *= regression.offset_trust(parameters[OFFSET:LAW], variance)
+        variance = np.diag(rough.covariance)[OFFSET:LAW] * (
+            regression.HIDDEN_ERROR if rough.model_error else 1.0
+        )
+        if rough.model_error or not window.zero.measured:
+            parameters[OFFSET:LAW] *= regression.offset_trust(parameters[OFFSET:LAW], variance)
     if known_runout is not None and not window.encoder:
         shifts = np.arange(round(TURN / geometry.period)) * geometry.period
         turned = complex(*parameters[RUNOUT:OFFSET]) * np.exp(-1j * shifts)

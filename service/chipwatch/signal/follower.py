@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
 from chipwatch.compiled import Flags, Floats
+from chipwatch.mechanics.discs import ONE, forces
 from chipwatch.signal import band_limit, lap, regression, ripple, screen, tracker
-from chipwatch.signal.channels import scatter
 from chipwatch.signal.fit import Fit
 from chipwatch.signal.regression import LAW, NOISE_FLOOR, OFFSET, PHASE, RUNOUT, SPEED, TREND
 from chipwatch.signal.setting import Setting
 from chipwatch.signal.zero import Zero
 
-_UNSTEADY_RIPPLE = 0.1  # share of the ripple's power that may come and go, and so counts as noise
+# With faint ripple the angle is never sharp, which biases the shapes however many laps are averaged. That
+# counts as a model error of this share of one lap's noise.
+_FAINT_RIPPLE_ERROR = 0.15
+_FIRST_SLIP_RAD, _MOST_FIRST_SLIP = 0.03, 60.0
+_FADE = 0.15  # of the running means, each lap
 _LEVEL_JUMP = 1.6  # from one lap to the next; coefficients do not move like that
 
 
@@ -59,13 +63,13 @@ class Verdict:
     level_sigma: float  # relative
     power: float  # measured over predicted, noise removed
     model_error: float  # variance, over the force's mean square
-    gains: Floats = field(default_factory=lambda: np.empty((3, 0)))  # see `lap.tooth_gains`
+    gains: Floats  # see `lap.tooth_gains`
 
 
 class Follower(Stateful):
     STATE = (
         *("tracker", "ripple", "flat", "encoder", "channels", "levels", "first_memory", "first_filter"),
-        *("level", "model_error", "ripple_power", "doubt", "loads"),
+        *("level", "model_error", "ripple_power", "doubt", "loads", "slip", "noise"),
     )
 
     def __init__(self, setting: Setting, zero: Zero) -> None:
@@ -74,6 +78,8 @@ class Follower(Stateful):
         self.flat = self.encoder = False
         self.channels = 2
         self.levels = np.ones((screen.LEVELS, 3))
+        self.noise = self.variance = np.ones(3)  # N², as the tracker and as the estimators meet it
+        self.slip = 0.0  # recent error of the angle used, as chi-square a lap
         self.first_memory = np.zeros(screen.MEMORY)  # as at the start of the lap, and the filter's too
         self.first_filter = band_limit.at_rest(setting.geometry.columns)
         self.level = 1.0
@@ -88,11 +94,12 @@ class Follower(Stateful):
         per_tooth = setting.revolution * geometry.cutting_share / setting.config.tool.teeth
         self._block = max(2, 3 * (setting.lag - 1), round(per_tooth / 3))
         self._repeats = max(setting.lap / setting.model_error_freedom, 1.0)
-        self._keep = 1 - 1 / max(8.0, per_tooth / 3)
+        self._per_tooth = per_tooth
         self._start_lap()
 
     def resume(self, state: dict[str, Any]) -> None:
         super().resume(state)
+        self.variance = self.levels[screen.SIGMA] ** 2
         self._start_lap()
 
     def _start_lap(self) -> None:
@@ -100,7 +107,6 @@ class Follower(Stateful):
         self._memory, self._filter = self.first_memory.copy(), self.first_filter.copy()
         self.law, self.runout = self.tracker.applied[LAW:TREND], self.tracker.applied[RUNOUT:OFFSET]
         self._phase, self._speed = self.tracker.applied[:RUNOUT].tolist()
-        self.variance = self.levels[screen.SIGMA] ** 2
 
     @property
     def halted(self) -> bool:
@@ -108,8 +114,8 @@ class Follower(Stateful):
 
     @property
     def unexplained(self) -> float:
-        """The share of the force's variation, noise apart, that the model misses. Faint ripple counts as more."""
-        return self.model_error / max(self.ripple_power, 0.05)
+        """The share of the force's variation, noise apart, that the model misses."""
+        return self.model_error / max(self.ripple_power, 0.02)
 
     @property
     def force_rms(self) -> float:
@@ -127,9 +133,9 @@ class Follower(Stateful):
         self.use_setting(setting)
         matrix, vector = fit.equations(fit.weights)
         residual = regression.residual_after(
-            fit.slopes, fit.residual, tracker.lap_step(matrix, vector, fit.level, 0.0)
+            fit.slopes, fit.residual, tracker.lap_step(matrix, vector, fit.parameters, 0.0)[0]
         )
-        self.ripple = ripple.Ripple()
+        self.ripple, self.slip = ripple.Ripple(), 0.0
         self.ripple.forget(setting.revolution, self._block)
         for start in range(0, n, setting.lap):
             s = slice(start, start + setting.lap)
@@ -150,8 +156,7 @@ class Follower(Stateful):
         matrix = fit.equations(weights)[0] / window.laps
         belief = (self.tracker.mean, self.tracker.covariance, self.tracker.applied)
         self.doubt = tracker.doubt(*belief, matrix, errors, self._offset_variance(matrix, errors))
-        gains = lap.tooth_gains(fit.rows, fit.residual, weights)
-        self.loads = np.maximum(gains[0], 0) * gains[2] / window.laps
+        self.loads = lap.tooth_gains(fit.rows, fit.residual, weights)[3] / window.laps
         if setting.has_gaps:
             self._zero.observe(levels[screen.ZERO], np.diag(fit.covariance)[OFFSET:LAW].copy())
         if self.encoder:
@@ -160,38 +165,41 @@ class Follower(Stateful):
             parameters[LAW:TREND:2] *= max(1 + fit.parameters[TREND] * (window.laps - 1) / 2, 0.3)
         self.level, self._filter = float(self.tracker.applied[LAW]), fit.filter_memory
         self.tracker.reset(TREND, 0.0, abs(fit.parameters[TREND]) + 0.002)
+        if fit.model_error and not self.encoder:  # a real spindle, about to be extrapolated untested
+            self.slip = min(float(matrix[PHASE, PHASE]) * _FIRST_SLIP_RAD**2, _MOST_FIRST_SLIP)
         self.move_on(n, rails)
         return out, levels[screen.ZERO], used
 
     def _offset_variance(self, matrix: Floats, errors: Floats) -> Floats:
         belief = (self.tracker.mean, self.tracker.covariance, self.tracker.applied)
-        return tracker.correct(*belief, matrix, np.zeros(regression.SIZE), errors, self._largest_offset)[3]
+        return tracker.correct(*belief, matrix, np.zeros(regression.SIZE), errors, *self._offset_range())[3]
 
-    @property
-    def _largest_offset(self) -> float:
-        return 0.0 if self.setting.has_gaps or self.flat else self.force_rms
+    def _offset_range(self) -> tuple[float, Floats]:
+        largest = 0.0 if self.setting.has_gaps or self.flat else self.force_rms
+        return largest, self._zero.variance * self._zero.measured
 
     def _set_levels(self, rails: Floats) -> None:
-        stats, signal = self.ripple.stats, self.setting.config.signal
-        peak = math.hypot(self.law[0], self.law[2], self.law[4]) * self.setting.geometry.unit_peak
-        floor = NOISE_FLOOR * self.force_rms
-        self.levels = levels = np.empty((screen.LEVELS, 3))
-        levels[screen.ZERO] = self._zero.value + self.tracker.applied[OFFSET:LAW]
-        unsteady = _UNSTEADY_RIPPLE * self._repeats * stats[ripple.PERIODIC]
-        levels[screen.SIGMA] = signal.noise_n or np.sqrt(stats[ripple.VARIANCE] + unsteady + floor**2)
-        levels[screen.TRUST] = 0 if self.flat else stats[ripple.TRUST]
-        scatter_n = np.sqrt(stats[ripple.PLAIN] * self.setting.lag + stats[ripple.PERIODIC])
-        levels[screen.OUTLIER] = 5 * np.sqrt(stats[ripple.PLAIN]) + 0.02 * peak
-        levels[screen.SPIKE] = 8 * scatter_n + 2 * peak
-        levels[screen.LOW :] = rails
-        self.variance = levels[screen.SIGMA] ** 2
+        setting, (ct, _, cr, _, ca, _) = self.setting, self.law.tolist()
+        peak, floor = math.hypot(ct, cr, ca) * setting.geometry.unit_peak, NOISE_FLOOR * self.force_rms
+        zero = (self._zero.value, self.tracker.applied[OFFSET:LAW])
+        self.levels = screen.set_levels(
+            *zero, self.ripple.stats, rails, peak, floor, self._repeats, setting.lag
+        )
+        self.noise = self.levels[screen.SIGMA] ** 2
+        if self.slip > 0:  # the estimators take the angle as given, so its error is noise to them
+            self.levels[screen.SIGMA] *= math.sqrt(1 + self.slip / 2)
+        if setting.config.signal.noise_n:
+            self.levels[screen.SIGMA] = setting.config.signal.noise_n
+        if self.flat:
+            self.levels[screen.TRUST] = 0
+        self.variance = self.levels[screen.SIGMA] ** 2
 
     def _weights(self) -> tuple[Floats, Floats]:
         """Each channel's weight, and the model error over the noise as it bears on one lap's fit.
 
         Where model error outweighs the noise, x and y count alike, however their noise differs.
         """
-        x, y, z = self.variance.tolist()
+        x, y, z = self.noise.tolist()
         px, py, pz = self.ripple.stats[ripple.PERIODIC].tolist()
         noise, periodic = (x + y) / 2, max(px + py, self.model_error * self.force_rms**2) / 2
         scale, repeats = (
@@ -199,12 +207,22 @@ class Follower(Stateful):
             self._repeats,
         )
         weights = np.array([scale / (x + periodic), scale / (y + periodic), 1 / z])
-        return weights, np.array([repeats * periodic / noise, repeats * pz / z])
+        least = _FAINT_RIPPLE_ERROR if self.setting.geometry.has_faint_ripple and not self.encoder else 0.0
+        return weights, np.array([max(repeats * periodic / noise, least), repeats * pz / z])
 
     def _clean(self, samples: Floats, part: Conditioned, levels: Floats) -> int:
         threshold = self.setting.config.chip_threshold_mm
         return screen.clean(
-            *(samples, part.rows, part.chips, part.angles, part.ok, self.channels, threshold, self._keep),
+            *(
+                samples,
+                part.rows,
+                part.chips,
+                part.angles,
+                part.ok,
+                self.channels,
+                threshold,
+                self._per_tooth,
+            ),
             *(self.law, levels, self.ripple.sums, self._memory, part.forces, part.use),
         )
 
@@ -223,68 +241,78 @@ class Follower(Stateful):
             band_limit.apply(self.setting.sections, self._filter, part.rows)
         return part, self._clean(samples, part, self.levels), spikes, clipped
 
-    def judge(self, samples: Floats, veto: Callable[[Floats], bool]) -> Verdict | None:
+    def for_estimators(self, part: Conditioned) -> tuple[Floats, Floats]:
+        """Rows and forces. A mean force cannot show the shapes, so it is restated at the reference chip."""
+        if not self.flat:
+            return part.rows, part.forces
+        geometry = self.setting.geometry
+        actual, restated = forces(np.array([geometry.mean_row, geometry.reference_row]), self.law)
+        return part.rows[:, [ONE]] * geometry.reference_row, part.forces + part.rows[:, [ONE]] * (
+            restated - actual
+        )
+
+    def judge(self, veto: Callable[[Floats], bool]) -> Verdict | None:
         """Fit the finished lap, and learn from it if it is sound. None if too little of it is there.
 
         `veto` is given the teeth's gains, and may declare the lap unsound.
         """
-        now, setting, filter_ = self.current, self.setting, self.tracker
-        cutting = now.ok & (now.chips > 0)
-        count = int(np.count_nonzero(now.ok))
-        if np.count_nonzero(cutting) < max(2, 0.25 * setting.lap * setting.geometry.cutting_share):
+        now, setting, before = self.current, self.setting, self.tracker.applied
+        cutting, engaged, count = lap.cutting_samples(now.ok, now.chips)
+        if engaged < max(2, 0.25 * setting.lap * setting.geometry.cutting_share):
             return None
         slopes, residual, predicted = regression.linearise(
-            now.rows, now.ok, self.channels, filter_.applied, self._zero.value, 1, setting.lap
+            now.rows, now.ok, self.channels, before, self._zero.value, 1, setting.lap
         )
         weights, errors = self._weights()
         matrix, vector = regression.normal_equations(slopes, residual, weights, RUNOUT * self.encoder)
-        belief = (filter_.mean, filter_.covariance, filter_.applied)
+        belief = (self.tracker.mean, self.tracker.covariance, before)
         mean, covariance, applied, offsets = tracker.correct(
-            *belief, matrix, vector, errors, self._largest_offset
+            *belief, matrix, vector, errors, *self._offset_range()
         )
-        step = tracker.lap_step(matrix, vector, self.level, float(applied[TREND] - filter_.applied[TREND]))
-        left = regression.residual_after(slopes, residual, step)
 
         # Judged on the residual after the whole correction, so that a wandering speed is no misfit.
-        misfit, white = _powers(
-            regression.residual_after(slopes, residual, applied - filter_.applied), now.ok, setting.lag
+        corrected = regression.residual_after(slopes, residual, applied - before)
+        expected, measured, spread, misfit, white = lap.powers(
+            residual, predicted, corrected, now.ok, setting.lag
         )
-        measured = _powers(residual + predicted, now.ok, setting.lag)
-        expected = float(np.vdot(predicted[:2], predicted[:2])) / count + 1e-30
-        chance = 4 * white / math.sqrt(count / setting.lag)
+        chance = 3 * white / math.sqrt(count / setting.lag)
         level, model_error = float(applied[LAW]), max(misfit - white - chance, 0.0) / expected
+        gains = lap.tooth_gains(now.rows, residual, weights)
+        misshapen = model_error - 1.6 * self.model_error > max(0.01, 0.25 * self.ripple_power)
+        plausible = 1 / _LEVEL_JUMP < level / self.level < _LEVEL_JUMP and math.isfinite(model_error)
         verdict = Verdict(
-            sound=not self.halted and 1 / _LEVEL_JUMP < level / self.level < _LEVEL_JUMP,
+            sound=plausible and not (self.halted or misshapen or veto(gains)),
             level=level,
             level_sigma=float(matrix[LAW, LAW] + 1e-30) ** -0.5 / self.level,
-            power=(measured[0] - min(white, float(self.variance[:2].sum()))) / expected,
+            power=(measured - min(white, float(self.noise[0] + self.noise[1]))) / expected,
             model_error=model_error,
-            gains=lap.tooth_gains(now.rows, residual, weights),
+            gains=gains,
         )
-        jump = model_error - 1.6 * self.model_error > max(0.01, 0.25 * self.ripple_power)
-        if veto(verdict.gains) or jump or not math.isfinite(level + model_error):
-            verdict.sound = False
         if not verdict.sound:
             return verdict
 
+        step, slip = tracker.lap_step(matrix, vector, before, float(applied[TREND] - before[TREND]))
+        self.slip += _FADE * (slip - 2 - self.slip)
+        self.ripple.learn(
+            regression.residual_after(slopes, residual, step), now.angles, now.ok, cutting, self._block
+        )
         self._expect_trend(level / self.level - 1, verdict.level_sigma, mean, covariance, applied)
         self.doubt = tracker.doubt(mean, covariance, applied, matrix, errors, offsets)
-        self.ripple.learn(left, now.angles, now.ok, cutting, self._block)
         self.level = level
-        self.model_error += 0.15 * (model_error - self.model_error)
-        spread = float(scatter(residual + predicted, now.ok, 1)[1, :2].sum()) - white
-        self.ripple_power += 0.15 * (spread / expected - self.ripple_power)
-        self.loads = self.loads + 0.15 * (np.maximum(verdict.gains[0], 0) * verdict.gains[2] - self.loads)
+        self.model_error += _FADE * (model_error - self.model_error)
+        self.ripple_power += _FADE * ((spread - white) / expected - self.ripple_power)
+        self.loads = self.loads + _FADE * (gains[3] - self.loads)
         if setting.has_gaps:
-            free, seen = lap.force_free_mean(samples, now.angles, now.ok, setting.geometry.between_teeth)
+            free = setting.geometry.between_teeth
+            zero, seen = lap.zero_between_teeth(residual, self.levels[screen.ZERO], now.angles, now.ok, free)
             if seen:
-                self._zero.observe(free, self.variance / seen)
+                self._zero.observe(zero, self.noise / seen)
         return verdict
 
     def _expect_trend(
         self, change: float, sigma: float, mean: Floats, covariance: Floats, applied: Floats
     ) -> None:
-        """Accept the update. A level that has just changed is likely to go on changing within the next lap."""
+        """Accept the update. A level that has just changed is likely to go on doing so in the next lap."""
         self.tracker.accept(mean, covariance, applied)
         trend = change * max(0.0, 1 - 12 * sigma**2 / (change**2 + 1e-30))
         self.tracker.reset(TREND, 0.5 * trend, abs(trend) + 0.002)
@@ -312,10 +340,10 @@ class Follower(Stateful):
         self.first_memory, self.first_filter = self._memory, self._filter
         self._start_lap()
 
-    def change(self, setting: Setting, rails: Floats) -> None:
+    def change(self, setting: Setting, speed_ratio: float, rails: Floats) -> None:
         """Go on under new conditions, between two laps, keeping angle, run-out and coefficients."""
-        if setting.cut.spindle_rpm != self.setting.cut.spindle_rpm:
-            self.tracker.change_speed(setting.cut.spindle_rpm / self.setting.cut.spindle_rpm)
+        if speed_ratio != 1:
+            self.tracker.change_speed(speed_ratio)
         self.use_setting(setting)
         self.ripple.forget(setting.revolution, self._block)
         self.loads = self.loads * 1e-3
@@ -323,9 +351,3 @@ class Follower(Stateful):
             self.ripple_power, (setting.geometry.unit_ripple / setting.geometry.unit_rms) ** 2
         )
         self.move_on(0, rails)
-
-
-def _powers(values: Floats, ok: Flags, lag: int) -> tuple[float, float]:
-    """Mean square of x and y together, and its white part."""
-    (mx, my, _), (vx, vy, _), (wx, wy, _) = scatter(values, ok, lag).tolist()
-    return mx * mx + my * my + vx + vy, min(wx + wy, vx + vy)

@@ -12,10 +12,12 @@ from chipwatch.protocol.results import Notice
 from chipwatch.signal import channels, diagnosis, lock
 from chipwatch.signal.channels import Glance, glance
 from chipwatch.signal.fit import Fit, Window, polish
+from chipwatch.signal.regression import TREND
 from chipwatch.signal.setting import Setting
 from chipwatch.signal.zero import UNMEASURED_N, Zero
 
 _MOST_LAPS, _MOST_SAMPLES = 12, 48_000  # of a window
+_MOST_SIZES = 100
 _AIR = 0.04  # share of the last cut's force under which nothing counts as contact
 
 
@@ -50,6 +52,9 @@ class Hunter(Stateful):
         """Laps after which an entry or exit must be over."""
         return min(setting.geometry.entry_revolutions, 300) + 8
 
+    def _is_in_transit(self, setting: Setting) -> bool:
+        return self.wary and self.age < self.patience(setting)
+
     def examine(self, setting: Setting, rails: Floats, lap: Floats) -> Fit | None:
         """Take a lap in. A fit that is returned ends with it."""
         seen = glance(lap)
@@ -67,11 +72,24 @@ class Hunter(Stateful):
 
     def keep(self, setting: Setting, lap: Floats, seen: Glance) -> None:
         size = math.sqrt(float(((seen.mean[:2] - self._zero.value[:2]) ** 2).sum()) + seen.structured)
-        if self.sizes and not 0.4 * size <= self.sizes[0] <= 2.5 * size:
+        if self.laps and not 0.4 * size <= self.sizes[-len(self.laps)] <= 2.5 * size:
             self.wary, self.next_attempt = True, min(self.next_attempt, self.age + 4)
-        most = min(_MOST_LAPS, max(4, _MOST_SAMPLES // setting.lap))
-        self.laps, self.sizes = [*self.laps, lap.copy()][-most:], [*self.sizes, size][-most:]
+        most = self._most_laps(setting)
+        self.laps, self.sizes = [*self.laps, lap.copy()][-most:], [*self.sizes, size][-_MOST_SIZES:]
         self.age += 1
+
+    @staticmethod
+    def _most_laps(setting: Setting) -> int:
+        return min(_MOST_LAPS, max(4, _MOST_SAMPLES // setting.lap))
+
+    def _is_creeping(self) -> bool:
+        """The force has moved over the last third of the wait: an entry too slow for one window to show."""
+        half = min(self.age // 3, len(self.sizes)) // 2
+        if half < 2:
+            return False
+        sizes = np.array(self.sizes[-2 * half :])
+        sigma = float(np.diff(sizes).std()) / math.sqrt(half)
+        return bool(abs(sizes[half:].mean() - sizes[:half].mean()) > max(0.01 * sizes[-1], 2 * sigma))
 
     def _floor(self, setting: Setting) -> float:
         level = max(setting.softest_kc, _AIR * self.known["level"] if self.known else 0.0)
@@ -132,7 +150,12 @@ class Hunter(Stateful):
 
     def attempt(self, setting: Setting, rails: Floats, quietly: bool = False) -> Fit | None:
         """Try to lock on the laps held: on all of them, else on the last few."""
-        self.next_attempt = self.age + max(1, min(self.age // 8, round(1 / setting.lap_s)))
+        pause = self.age // (8 if self.age < 8 or self._is_in_transit(setting) else 3)
+        if quietly:
+            pause = self.age if self.age >= _MOST_LAPS else min(self.age, _MOST_LAPS - self.age)
+        self.next_attempt = self.age + max(1, min(pause, round((4 if quietly else 1) / setting.lap_s)))
+        if self._is_in_transit(setting) and not quietly and self._is_creeping():
+            return None
         held, tail = len(self.laps), min(len(self.laps), max(2, self.age // 3))
         for laps in sorted({held, tail, min(held, max(tail, 4))}, reverse=True):
             sizes = self.sizes[-laps:]
@@ -143,11 +166,15 @@ class Hunter(Stateful):
                 continue
             rough = self._best_fit(window)
             found = rough if rough and lock.has_pattern(rough) else None
-            if found is None and window.laps >= 3 and not quietly:
-                found = lock.flat_fit(window)
+            vague = found is not None and laps < self._most_laps(setting) and not lock.is_sharp(found)
+            if vague and (quietly or window.laps < 3):
+                continue
+            if (found is None or vague) and window.laps >= 3 and not quietly:
+                found = lock.flat_fit(window, vague) or found
             if found and self._is_credible(found) and self._is_engaged(found):
                 return self._accept(window, found)
-            if found is None and laps == held and self.age >= 4 and not quietly:
+            entering = self._is_in_transit(setting) and sizes[-1] > 1.1 * sizes[0]
+            if found is None and laps == held and self.age >= 4 and not (quietly or entering):
                 self._explain(window, rough)
                 if self.in_air:
                     break
@@ -177,8 +204,8 @@ class Hunter(Stateful):
         self._say(
             Notice(
                 code="implausible_force",
-                message=f"The force has this cut's shape, but its size means kc = {fit.level:.3g} N/mm². Check "
-                "the unit (signal.scale, or --scale), the feed per tooth and the depths.",
+                message=f"The force has this cut's shape, but its size means kc = {fit.level:.3g} N/mm². "
+                "Check the unit (signal.scale, or --scale), the feed per tooth and the depths.",
             )
         )
         if fit.level < lock.HARDEST_KC:  # a spindle's unbalance in air looks like this too
@@ -189,7 +216,7 @@ class Hunter(Stateful):
         if self.age > self.patience(fit.window.setting):
             return True
         if not self.wary:
-            return abs(fit.parameters[-1]) < 0.3
+            return abs(float(fit.parameters[TREND])) < 0.3
         if not lock.is_steady(fit):
             return False
         if not self.known or (lock.is_clean(fit) and fit.window.laps >= 8):
@@ -197,18 +224,38 @@ class Hunter(Stateful):
         as_good = fit.model_error / fit.force_rms**2 <= 2 * self.known["model_error"] + 0.05**2
         return bool(as_good and fit.level >= 0.85 * self.known["level"])
 
-    def _accept(self, window: Window, rough: Fit) -> Fit:
+    def _accept(self, window: Window, rough: Fit) -> Fit | None:
+        """Polish a lock, unless another configuration fits cleanly where this one does not."""
         window = replace(window, setting=rough.window.setting, flat=rough.window.flat)
-        doubtful = rough.model_error > 0.02 * rough.variance or lock.stray_offset(rough) > 0
-        familiar = self.known and rough.model_error / rough.force_rms**2 < 1.5 * self.known["model_error"]
-        if familiar and self.known:
+        error = rough.model_error / rough.force_rms**2
+        doubtful = rough.model_error > 0.01 * rough.variance or lock.stray_offset(rough) > 0
+        if self.known and error <= 1.5 * self.known["model_error"]:  # looked into at an earlier lock
             self.notice = self.known["notice"]
+        elif window.flat or not doubtful:
+            self.notice = None
+        elif self._was_refuted and not lock.is_clean(rough):
+            return None
         else:
-            self._say(diagnosis.better_configuration(window, rough) if doubtful and not window.flat else None)
+            better = diagnosis.better_configuration(window, rough, engaged=True)
+            if better and better.other_depth and self.age > 4 and self._is_in_transit(window.setting):
+                return None  # a tool that is half way in cuts another arc
+            self._say(better.notice if better else None)
+            if better and better.clean and not lock.is_clean(rough):
+                self._postpone_diagnosis(window.setting)
+                return None
         fit = polish(window, rough, self.known["runout"] if self.known else None)
         if self.quiet is None:
             self.quiet = fit.white * window.setting.lag
         return fit
+
+    @property
+    def _was_refuted(self) -> bool:
+        return (
+            self.age < self.next_diagnosis and self.notice is not None and self.notice["code"] == "better_fit"
+        )
+
+    def _postpone_diagnosis(self, setting: Setting) -> None:
+        self.next_diagnosis = self.age + min(2 * self.age, round(10 / setting.lap_s) + 8)
 
     def _explain(self, window: Window, rough: Fit | None) -> None:
         """No lock on a whole window: it is air of a new kind, or the user needs to know why."""
@@ -218,14 +265,16 @@ class Hunter(Stateful):
         settled = self.quiet is None or self.age >= 8
         coarse = min(setting.geometry.arc, setting.geometry.period) <= 10 * setting.geometry.step_rad
         if self.age >= self.next_diagnosis and (seen.structured or coarse):
-            self.next_diagnosis = self.age + min(2 * self.age, round(10 / setting.lap_s) + 8)
-            self._say(diagnosis.better_configuration(window, rough) or diagnosis.no_pattern(window))
+            self._postpone_diagnosis(setting)
+            engaged = not self._is_in_transit(setting)
+            better = diagnosis.better_configuration(window, rough, engaged)
+            self._say(better.notice if better else diagnosis.no_pattern(window) if engaged else None)
         if self.notice and self.notice["code"] == "better_fit":
             return
         if settled and (faint or not seen.structured) and (faint or not self._may_be_entering(setting, seen)):
             self.notice = None
             self._rest(setting, seen, fresh=True)
-        elif not self.notice:
+        elif not self.notice and not self._is_in_transit(setting):
             self._say(diagnosis.no_pattern(window))
 
     def _may_be_entering(self, setting: Setting, seen: Glance) -> bool:

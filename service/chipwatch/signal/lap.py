@@ -7,14 +7,14 @@ import numpy as np
 from chipwatch.compiled import Flags, Floats, inverse, kernel, times
 from chipwatch.mechanics.discs import MEASURED, ONE, TEETH, force
 from chipwatch.mechanics.geometry import GRID, TURN
-from chipwatch.signal.channels import ANGLE
+from chipwatch.signal.channels import ANGLE, scatter
 
 
 @kernel
 def tooth_gains(rows: Floats, residual: Floats, weights: Floats) -> Floats:
-    """For each tooth: measured over predicted force, one sigma of that, and its predicted tangential load."""
+    """For each tooth: measured over predicted force, its sigma, and the predicted and measured load."""
     teeth = (rows.shape[1] - TEETH) // 3
-    matrix, vector, out = np.eye(teeth), np.zeros(teeth), np.zeros((3, teeth))
+    matrix, vector, out = np.eye(teeth), np.zeros(teeth), np.zeros((4, teeth))
     for i in range(rows.shape[0]):
         for j in range(teeth):
             if rows[i, TEETH + 3 * j + 2] == 0:
@@ -29,19 +29,53 @@ def tooth_gains(rows: Floats, residual: Floats, weights: Floats) -> Floats:
     step = times(covariance, vector)
     for j in range(teeth):
         out[0, j], out[1, j] = 1 + step[j], math.sqrt(covariance[j, j])
+        out[3, j] = max(out[0, j], 0.0) * out[2, j]
     return out
 
 
 @kernel
-def force_free_mean(samples: Floats, angles: Floats, ok: Flags, free: Flags) -> tuple[Floats, int]:
-    """The raw channels' mean where the table `free` says that no tooth cuts, and the number of samples."""
+def zero_between_teeth(
+    residual: Floats, zero: Floats, angles: Floats, ok: Flags, free: Flags
+) -> tuple[Floats, int]:
+    """Each channel's zero, from where the table `free` says that no tooth cuts, and the number of samples."""
     mean, count = np.zeros(3), 0
     for i in range(ok.size):
-        if ok[i] and free[int(math.floor(angles[i] * GRID / TURN)) % GRID]:
+        if ok[i] and free[math.floor(angles[i] * GRID / TURN) % GRID]:
             count += 1
-            for c in range(3):
-                mean[c] += (samples[i, c] - mean[c]) / count
+            for c in range(residual.shape[0]):
+                mean[c] += (residual[c, i] - mean[c]) / count
+    for c in range(3):
+        mean[c] = mean[c] + zero[c] if c < residual.shape[0] else math.nan
     return mean, count
+
+
+@kernel
+def powers(residual: Floats, predicted: Floats, corrected: Floats, ok: Flags, lag: int) -> tuple[float, ...]:
+    """Mean squares of x and y together: predicted, measured, the measurement about its mean, the corrected
+    residual, and the white part of that."""
+    seen, own, left = (
+        scatter(residual + predicted, ok, lag),
+        scatter(predicted, ok, lag),
+        scatter(corrected, ok, lag),
+    )
+    expected = measured = spread = misfit = white = 0.0
+    for c in range(2):
+        expected += own[0, c] ** 2 + own[1, c]
+        measured += seen[0, c] ** 2 + seen[1, c]
+        spread += seen[1, c]
+        misfit += left[0, c] ** 2 + left[1, c]
+        white += min(left[2, c], left[1, c])
+    return expected + 1e-30, measured, spread, misfit, white
+
+
+@kernel
+def cutting_samples(ok: Flags, chips: Floats) -> tuple[Flags, int, int]:
+    """Which samples have a tooth in the cut, how many do, and how many are usable at all."""
+    cutting, count, usable = ok.copy(), 0, 0
+    for i in range(ok.size):
+        cutting[i] = ok[i] and chips[i] > 0
+        count, usable = count + cutting[i], usable + ok[i]
+    return cutting, count, usable
 
 
 @kernel
@@ -97,7 +131,7 @@ def compare(
     for i in range(ok.size):
         if not ok[i]:
             continue
-        predicted, b = force(rows, i, law), int(math.floor(angles[i] * bins.shape[1] / TURN)) % bins.shape[1]
+        predicted, b = force(rows, i, law), math.floor(angles[i] * bins.shape[1] / TURN) % bins.shape[1]
         sums[0] += 1
         bins[6, b] += 1
         for c in range(3):

@@ -9,7 +9,7 @@ from chipwatch.mechanics.discs import forces
 from chipwatch.mechanics.laws import typical_law
 from chipwatch.signal.channels import Glance, glance
 from chipwatch.signal.fit import Fit, Window, rough_fit
-from chipwatch.signal.regression import LAW, OFFSET, TREND
+from chipwatch.signal.regression import LAW, OFFSET, PHASE, SPEED, TREND
 from chipwatch.signal.search import LEAST_RADIAL, MOST_RADIAL, Start
 from chipwatch.signal.setting import Setting
 from chipwatch.signal.zero import UNMEASURED_N, Zero
@@ -23,18 +23,10 @@ def candidate(window: Window) -> Fit | None:
     """The rough fit, unless the search shows that there is nothing to fit."""
     thin = window.thinned()
     starts, seen = thin.starts(), glance(thin.samples[thin.ok])
-    promising = starts[0].explained > max(
-        5 * min(seen.white, seen.variance), 0.1 * thin.count * seen.structured
-    )
-    if seen.variance == 0 or not (promising or _by_mean_alone(window)):
-        return None
-    return rough_fit(window, starts)
-
-
-def _by_mean_alone(window: Window) -> bool:
-    """Tooth ripple is so weak here that the search's score says little."""
-    geometry = window.setting.geometry
-    return geometry.unit_ripple < 0.3 * geometry.unit_rms
+    geometry, noise = window.setting.geometry, min(seen.white, seen.variance)
+    faint = geometry.has_faint_ripple  # then the score may be noise, and still a cut
+    needed = max(5 * noise, 0.15 * thin.count * seen.structured) - faint * 15 * noise
+    return rough_fit(window, starts) if seen.variance and starts[0].explained > needed else None
 
 
 def explained_share(fit: Fit) -> float:
@@ -43,7 +35,7 @@ def explained_share(fit: Fit) -> float:
 
 
 def is_clean(fit: Fit) -> bool:
-    return explained_share(fit) > 0.9 and not stray_offset(fit)
+    return explained_share(fit) > 0.9 and not stray_offset(fit) and points_right(fit)
 
 
 def stray_offset(fit: Fit) -> float:
@@ -54,15 +46,18 @@ def stray_offset(fit: Fit) -> float:
     )
 
 
+def points_right(fit: Fit) -> bool:
+    return LEAST_RADIAL <= math.atan2(fit.parameters[LAW + 2], fit.level) <= MOST_RADIAL
+
+
 def has_pattern(fit: Fit) -> bool:
     """The force repeats as this tool's would. A poor fit must show that for longer than a good one."""
     window, share = fit.window, explained_share(fit)
     significant = (fit.variance - fit.misfit) * window.independent > _CHANCE * fit.white / 2
     needed = float(np.interp(window.laps + window.encoder, [2, 3, 4, 8], [0.9, 0.75, 0.55, 0.4]))
-    direction = math.atan2(fit.parameters[LAW + 2], fit.level)
     # Only a very good fit vouches for a zero that is large against the force itself.
     believable = share > 0.9 or stray_offset(fit) < 1.5 * fit.force_rms
-    return significant and share >= needed and believable and LEAST_RADIAL <= direction <= MOST_RADIAL
+    return significant and share >= needed and believable and points_right(fit)
 
 
 def is_steady(fit: Fit) -> bool:
@@ -73,6 +68,14 @@ def is_steady(fit: Fit) -> bool:
     if fit.model_error:  # the covariance takes it for chance, but it is alike in every revolution
         sigma = min(sigma, 0.02)
     return change < max(0.025, 2.5 * sigma) and change + 2 * sigma < 0.25
+
+
+def is_sharp(fit: Fit) -> bool:
+    """The teeth's angle is sure enough for the next lap. Ripple that is out of step would bias the shapes."""
+    window, c = fit.window, fit.covariance
+    ahead = len(window.samples) * window.stride + window.setting.lap
+    variance = c[PHASE, PHASE] + 2 * ahead * c[PHASE, SPEED] + ahead**2 * c[SPEED, SPEED]
+    return window.encoder or bool(variance * window.setting.config.tool.teeth**2 < 0.4**2)
 
 
 def level_from_mean(setting: Setting, zero: Zero, seen: Glance) -> complex | None:
@@ -88,13 +91,13 @@ def level_from_mean(setting: Setting, zero: Zero, seen: Glance) -> complex | Non
     return level if hidden and clear and pointing and not setting.has_gaps and seen.variance > 0 else None
 
 
-def flat_fit(window: Window) -> Fit | None:
-    """A fit of the mean force alone, for a cut that shows no angle."""
+def flat_fit(window: Window, patterned: bool) -> Fit | None:
+    """A fit of the mean force alone, for a cut that shows no angle; if `patterned`, not a sharp one yet."""
     seen = glance(window.samples[window.ok])
     level = level_from_mean(window.setting, window.zero, seen)
     if level is None or not _FLAT_KC[0] <= level.real <= _FLAT_KC[1]:
         return None
-    if seen.structured > (0.03 * level.real * window.setting.geometry.unit_rms) ** 2:
+    if not patterned and seen.structured > (0.03 * level.real * window.setting.geometry.unit_rms) ** 2:
         return None  # something else moves the force, so the missing tooth ripple counts against a cut
     start = Start(0.0, window.setting.geometry.step_rad, level, 0.0)
     return rough_fit(replace(window, flat=not window.encoder), [start])

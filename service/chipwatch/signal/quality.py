@@ -10,7 +10,7 @@ from chipwatch.mechanics.discs import MEASURED, ONE, forces
 from chipwatch.protocol.results import Profile, Waveform
 from chipwatch.signal.lap import compare
 
-_KEEP = 0.88  # each lap: about the last eight count
+_KEEP = 0.96  # each lap: about the last 25 count
 _MOST_BINS = 180
 
 

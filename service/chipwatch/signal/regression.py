@@ -12,7 +12,10 @@ from chipwatch.mechanics.laws import SHAPE_SPREADS, polynomial
 
 # Entries of the parameter vector: rad, rad a sample, 2 x mm, 3 x N, 3 x (level, shape), share a lap.
 PHASE, SPEED, RUNOUT, OFFSET, LAW, TREND, SIZE = 0, 1, 2, 4, 7, 13, 14
-RUNOUT_SPREAD_MM = 0.015
+RUNOUT_SPREAD_MM = 0.02
+HIDDEN_ERROR = (
+    6.0  # model error that mimics an offset leaves no residual, so it exceeds what the residual shows
+)
 NOISE_FLOOR = 1e-3  # of the force: no signal is believed to be cleaner
 
 

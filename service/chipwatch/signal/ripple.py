@@ -32,7 +32,7 @@ def locate(angle: float, bins: int) -> tuple[int, int, float]:
 @kernel
 def pattern(sums: Floats, channel: int, first: int, second: int, share: float) -> float:
     weight = (1 - share) * sums[3, first] + share * sums[3, second]
-    return ((1 - share) * sums[channel, first] + share * sums[channel, second]) / (weight + 1e-3)
+    return float(((1 - share) * sums[channel, first] + share * sums[channel, second]) / (weight + 1e-3))
 
 
 @kernel
@@ -55,8 +55,6 @@ def _measure_noise(stats: Floats, c: int, noise: Floats, cutting: Flags, block: 
     chance = 2.5 * math.sqrt(2 / (blocks * min(stats[LAPS, c], 19)))
     coloured = stats[BLOCKED, c] > (1 + chance) * stats[PLAIN, c]
     stats[VARIANCE, c] = stats[BLOCKED, c] if coloured else stats[PLAIN, c]
-    if coloured:  # the more alike a block's samples are, the more alike are neighbouring blocks too
-        stats[VARIANCE, c] *= 1 + 2 * min(stats[BLOCKED, c] / (block * stats[PLAIN, c]), 1.0)
 
 
 @kernel

@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.mechanics.discs import MEASURED, ONE, force
+from chipwatch.signal import ripple as learned
 from chipwatch.signal.channels import ANGLE
 from chipwatch.signal.ripple import locate, pattern
 
@@ -13,6 +16,32 @@ SPIKE_RUN, OUTLIER_RUN, AGREEMENT, POWER, HALTED, MEMORY = range(6)
 # residual, and the rails.
 ZERO, SIGMA, TRUST, OUTLIER, SPIKE, LOW, HIGH, LEVELS = range(8)
 _LONGEST_SPIKE = 3
+_UNSTEADY_RIPPLE = 0.1  # share of the ripple's power that may come and go, and so counts as noise
+
+
+@kernel
+def set_levels(
+    zero: Floats,
+    offsets: Floats,
+    stats: Floats,
+    rails: Floats,
+    peak: float,
+    floor: float,
+    repeats: float,
+    lag: int,
+) -> Floats:
+    """The `levels` of a lap. `stats` is the ripple's, `peak` the force's, `floor` the least noise."""
+    levels = np.empty((LEVELS, 3))
+    for c in range(3):
+        plain, periodic = stats[learned.PLAIN, c], stats[learned.PERIODIC, c]
+        levels[ZERO, c], levels[TRUST, c] = zero[c] + offsets[c], stats[learned.TRUST, c]
+        levels[SIGMA, c] = math.sqrt(
+            stats[learned.VARIANCE, c] + _UNSTEADY_RIPPLE * repeats * periodic + floor**2
+        )
+        levels[OUTLIER, c] = 5 * math.sqrt(plain) + 0.02 * peak
+        levels[SPIKE, c] = 8 * math.sqrt(plain * lag + periodic) + 2 * peak
+        levels[LOW, c], levels[HIGH, c] = rails[0, c], rails[1, c]
+    return levels
 
 
 @kernel
@@ -66,7 +95,7 @@ def clean(
     ok: Flags,
     channels: int,
     threshold: float,
-    keep: float,
+    per_tooth: float,
     law: Floats,
     levels: Floats,
     ripple: Floats,
@@ -77,30 +106,34 @@ def clean(
     """Take zero and ripple off, blunt lone outliers, and mark the samples to use. Returns their number.
 
     When the force collapses (the tool has left, a tooth is gone, the angle has slipped) nothing more is
-    used in this lap. That is judged on running sums which keep `keep` of themselves at each used sample.
+    used in this lap. That is judged on running sums over about a third of the `per_tooth` samples of a pass.
     """
-    used = 0
+    used, keep, lone = 0, 1 - 1 / max(8.0, per_tooth / 3), min(2, int(per_tooth / 3))
     for i in range(ok.size):
         use[i] = ok[i] and chips[i] > 0 and chips[i] >= threshold and not memory[HALTED]
-        if not use[i]:
+        if not ok[i]:
             continue
         predicted, outlier = force(rows, i, law), False
         first, second, share = locate(angles[i], ripple.shape[1])
-        memory[AGREEMENT] *= keep
-        memory[POWER] *= keep
         forces[i, 2] = math.nan
         for c in range(2 if math.isnan(samples[i, 2]) else channels):
-            value = rows[i, MEASURED + c] - levels[ZERO, c] * rows[i, ONE]
-            error = value - levels[TRUST, c] * pattern(ripple, c, first, second, share) - predicted[c]
+            ripple_n = levels[TRUST, c] * pattern(ripple, c, first, second, share)
+            forces[i, c] = rows[i, MEASURED + c] - levels[ZERO, c] * rows[i, ONE] - ripple_n
+            error = forces[i, c] - predicted[c]
             if abs(error) > levels[OUTLIER, c]:
                 outlier = True
-                if memory[OUTLIER_RUN] < 2:
-                    error = math.copysign(levels[OUTLIER, c], error)
-            forces[i, c] = predicted[c] + error
-            if c < 2:
-                memory[AGREEMENT] += forces[i, c] * predicted[c] / levels[SIGMA, c] ** 2
-                memory[POWER] += (predicted[c] / levels[SIGMA, c]) ** 2
+                if memory[OUTLIER_RUN] < lone:
+                    excess = error - math.copysign(levels[OUTLIER, c], error)
+                    forces[i, c] -= excess
+                    rows[i, MEASURED + c] -= excess
         memory[OUTLIER_RUN] = memory[OUTLIER_RUN] + 1 if outlier else 0
+        if not use[i]:
+            continue
+        memory[AGREEMENT] *= keep
+        memory[POWER] *= keep
+        for c in range(2):
+            memory[AGREEMENT] += forces[i, c] * predicted[c] / levels[SIGMA, c] ** 2
+            memory[POWER] += (predicted[c] / levels[SIGMA, c]) ** 2
         collapsed = 0.5 * memory[POWER] - memory[AGREEMENT] > 3 * math.sqrt(memory[POWER])
         if collapsed or memory[SPIKE_RUN] > _LONGEST_SPIKE:
             memory[HALTED], use[i] = 1.0, False

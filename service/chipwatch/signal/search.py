@@ -95,6 +95,6 @@ def _promising_shifts(geometry: Geometry, score: Floats) -> list[int]:
         near = np.arange(-pitch // 4, pitch // 4 + 1)
         windows = [(best + tooth * pitch + near) % GRID for tooth in range(geometry.tool.teeth)]
         return sorted((int(w[score[w].argmax()]) for w in windows), key=lambda s: -score[s])[:8]
-    if geometry.unit_ripple < 0.3 * geometry.unit_rms:  # too little tooth ripple for the score to decide
+    if geometry.has_faint_ripple:  # too little tooth ripple for the score to decide
         return [(best + k * pitch // 4) % GRID for k in range(4)]
     return [best]

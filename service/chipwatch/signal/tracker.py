@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats, inverse, kernel, times
+from chipwatch.compiled import Floats, dot, inverse, kernel, times
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.mechanics.laws import TYPICAL_SHAPES
 from chipwatch.signal.regression import (
+    HIDDEN_ERROR,
     LAW,
     OFFSET,
     PHASE,
@@ -118,11 +119,13 @@ def correct(
     vector: Floats,
     errors: Floats,
     force: float,
+    drift: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """One update from a lap's normal equations about `applied`: mean, covariance, applied, offsets' variance.
 
     `errors` holds the model error over the noise, in the plane and axially, as it bears on one lap's fit.
-    With `force` 0 no offset is applied; otherwise it is the largest that can be imagined.
+    With `force` 0 no offset is applied; otherwise it is the largest that can be imagined. `drift` is the
+    variance of a zero that was measured earlier, and 0 for one that never was.
     """
     information, spread = inverse(covariance), spreads(applied[SPEED], applied[LAW], force + 1e-9)
     gradient = vector + times(information, mean - applied)
@@ -135,14 +138,16 @@ def correct(
     belief = applied + times(posterior, gradient)
     keep_physical(belief)
     blur = _with_prior(matrix, spread, _model_error_scale(errors))
-    variance = np.empty(3)
+    variance, bias = np.empty(3), np.zeros(3)
     for c in range(3):
-        biased = errors[c // 2] > 0
-        variance[c] = posterior[OFFSET + c, OFFSET + c] + (blur[OFFSET + c, OFFSET + c] if biased else 0.0)
+        if errors[c // 2] > 0:
+            bias[c] = HIDDEN_ERROR * blur[OFFSET + c, OFFSET + c]
+        variance[c] = posterior[OFFSET + c, OFFSET + c] + bias[c]
     trust = offset_trust(belief[OFFSET:LAW], variance)
     given, rest = belief.copy(), posterior.copy()
     for c in range(3):
         k = OFFSET + c
+        trust[c] = max(trust[c], drift[c] / (drift[c] + bias[c] + 1e-300))
         target, column = belief[k] * trust[c] if force > 0 else 0.0, rest[k].copy()
         miss = (target - given[k]) / column[k]
         for a in range(SIZE):
@@ -166,16 +171,20 @@ def _law_covariance(matrix: Floats, level: float) -> Floats:
 
 
 @kernel
-def lap_step(matrix: Floats, vector: Floats, level: float, trend_step: float) -> Floats:
-    """The step to the coefficients that fit this lap best, given the trend."""
-    step, rest = np.zeros(SIZE), np.empty(6)
-    for a in range(6):
-        rest[a] = vector[LAW + a] - matrix[LAW + a, TREND] * trend_step
-    own = times(_law_covariance(matrix, level), rest)
-    for a in range(6):
-        step[LAW + a] = own[a]
+def lap_step(matrix: Floats, vector: Floats, applied: Floats, trend_step: float) -> tuple[Floats, float]:
+    """The step to the coefficients, angle and speed that fit this lap best, given the trend.
+
+    Also returns the chi-square that angle and speed gain, which is 2 on average if they were right.
+    """
+    rest, spread = vector - matrix[TREND] * trend_step, spreads(applied[SPEED], applied[LAW], 1.0)
+    for a in range(RUNOUT, LAW):
+        spread[a] = 1e-12
+    spread[PHASE], spread[TREND] = 0.1, 1e-12
+    step = times(_with_prior(matrix, spread, np.ones(SIZE)), rest)
+    fixed = times(_law_covariance(matrix, applied[LAW]), rest[LAW:TREND])
+    gain = dot(step, rest) - dot(fixed, rest[LAW:TREND])
     step[TREND] = trend_step
-    return step
+    return step, gain
 
 
 @kernel
