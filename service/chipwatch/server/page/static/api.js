@@ -33,18 +33,30 @@ export function setToken(value, remember = false) {
 
 /** A refused token fires `unauthorized` on the window. `timeoutMs` of 0 waits for ever. */
 export async function request(method, path, body, { as = "json", timeoutMs = TIMEOUT_MS } = {}) {
-  const headers = { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) };
+  const headers = {
+    ...(token && { Authorization: `Bearer ${token}` }),
+    ...(body && { "Content-Type": "application/json" }),
+  };
   const signal = timeoutMs ? AbortSignal.timeout(timeoutMs) : null;
   let response, answer;
   try {
-    response = await fetch(path, { method, headers, body: body && JSON.stringify(body), signal, cache: "no-store" });
+    response = await fetch(path, {
+      method,
+      headers,
+      body: body && JSON.stringify(body),
+      signal,
+      cache: "no-store",
+    });
     answer = response.status === 204 ? null : await response[response.ok ? as : "json"]();
   } catch {
     throw new ServiceError("unreachable", "the service does not answer");
   }
   if (response.ok) return answer;
   if (response.status === 401) window.dispatchEvent(new Event("unauthorized"));
-  throw new ServiceError(answer?.code ?? "unreachable", answer?.message ?? `the service answered ${response.status}`);
+  throw new ServiceError(
+    answer?.code ?? "unreachable",
+    answer?.message ?? `the service answered ${response.status}`,
+  );
 }
 
 export const get = (path) => request("GET", path);
@@ -65,7 +77,9 @@ export async function downloadCsv(id, needsToken) {
   const path = `${sessionPath(id)}/history.csv`;
   const link = document.createElement("a");
   link.download = `${id}.csv`;
-  link.href = needsToken ? URL.createObjectURL(await request("GET", path, null, { as: "blob", timeoutMs: 0 })) : path;
+  link.href = needsToken
+    ? URL.createObjectURL(await request("GET", path, null, { as: "blob", timeoutMs: 0 }))
+    : path;
   link.click();
   if (needsToken) setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

@@ -9,24 +9,40 @@ const MINUTES = [1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440, 2880, 10_080
 
 export const TIME = {
   incrs: [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, ...MINUTES.map((minutes) => 60 * minutes)],
-  space: 70,
+  space: 60,
   label: (seconds, step = 0.1) => clock(seconds, step < 0.1 ? 2 : step < 1 ? 1 : 0),
 };
-export const ANGLE = { incrs: [30, 45, 90, 180], space: 55, label: (degrees) => `${fixed(degrees)}°`, range: [0, 360] };
+export const ANGLE = {
+  incrs: [30, 45, 90, 180],
+  space: 55,
+  label: (degrees) => `${fixed(degrees)}°`,
+  range: [0, 360],
+};
 
 /** A sample of a line, for a legend. */
 export function swatch({ tone, dash = [], width = 2 }) {
-  const line = svg("path", { d: "M0 5h26", "stroke-dasharray": dash.join(" ") || null, "stroke-width": Math.max(width, 2) });
+  const line = svg("path", {
+    d: "M0 5h26",
+    "stroke-dasharray": dash.join(" ") || null,
+    "stroke-width": Math.max(width, 2),
+  });
   line.style.stroke = `var(--${tone})`;
   return svg("svg", { class: "swatch", viewBox: "0 0 26 10", "aria-hidden": "true" }, line);
 }
 
 export const legendItem = (line) => el("span.key", {}, swatch(line), line.label);
 
+function tickTexts(ticks) {
+  const digits = Math.max(0, ...ticks.map((tick) => short(tick).split(".")[1]?.length ?? 0));
+  return ticks.map((tick) => fixed(tick, digits));
+}
+
 /** The points with no neighbour, which a line alone would not show. */
 function lonePoints(plot, series) {
   const values = plot.data[series];
-  const lone = [...values.keys()].filter((i) => values[i] != null && values[i - 1] == null && values[i + 1] == null);
+  const lone = [...values.keys()].filter(
+    (i) => values[i] != null && values[i - 1] == null && values[i + 1] == null,
+  );
   return lone.length ? lone : null;
 }
 
@@ -37,11 +53,23 @@ export class Chart {
   #readout = el("span.readout");
   #empty = el("p.chart-empty");
 
-  /** `lines` are {label, tone, dash, width}, drawn in order. `x` is TIME or ANGLE. */
+  /** `lines` are {label, tone, dash, width, alpha}, drawn in order. `x` is TIME or ANGLE. */
   constructor({ title, unit, x, lines, signal, legend }) {
     Object.assign(this, { x, lines });
-    const caption = el("figcaption", {}, el("b", {}, title), el("span.muted", {}, unit), legend, this.#readout);
-    this.node = el("figure.chart", { "aria-label": title }, caption, el("div.chart-area", {}, this.#box, this.#empty));
+    const caption = el(
+      "figcaption",
+      {},
+      el("b", {}, title),
+      el("span.muted", {}, unit),
+      legend,
+      this.#readout,
+    );
+    this.node = el(
+      "figure.chart",
+      { "aria-label": title },
+      caption,
+      el("div.chart-area", {}, this.#box, this.#empty),
+    );
     const observer = new ResizeObserver(() => this.#draw());
     observer.observe(this.#box);
     window.addEventListener("theme", () => this.#rebuild(), { signal });
@@ -83,7 +111,12 @@ export class Chart {
   }
 
   #options() {
-    const axis = { stroke: colour("muted"), font: `13px ${FONT}`, grid: { stroke: colour("grid"), width: 1 }, ticks: { show: false } };
+    const axis = {
+      stroke: colour("muted"),
+      font: `13px ${FONT}`,
+      grid: { stroke: colour("grid"), width: 1 },
+      ticks: { show: false },
+    };
     const { incrs, space, label, range } = this.x;
     const width = (_, texts) => 12 + 8.5 * Math.max(4, ...(texts ?? []).map((text) => text.length));
     return {
@@ -95,13 +128,20 @@ export class Chart {
         y: { range: () => this.#content?.range ?? [0, 1] },
       },
       axes: [
-        { ...axis, size: 24, incrs, space, values: (_, ticks, _axis, _space, step) => ticks.map((tick) => label(tick, step)) },
-        { ...axis, size: width, space: 28, values: (_, ticks) => ticks.map((tick) => short(tick).replace("-", "−")) },
+        {
+          ...axis,
+          size: 24,
+          incrs,
+          space,
+          values: (_, ticks, _axis, _space, step) => ticks.map((tick) => label(tick, step)),
+        },
+        { ...axis, size: width, space: 28, values: (_, ticks) => tickTexts(ticks) },
       ],
       series: [
         {},
-        ...this.lines.map(({ tone, dash, width = 2 }) => ({
+        ...this.lines.map(({ tone, dash, width = 2, alpha = 1 }) => ({
           stroke: colour(tone),
+          alpha,
           width,
           dash: dash?.map((length) => length * devicePixelRatio),
           pxAlign: false,
@@ -109,8 +149,11 @@ export class Chart {
         })),
       ],
       hooks: {
-        drawAxes: [(plot) => this.#clipped(plot, () => this.#content.bands.forEach((band) => this.#fillBand(plot, band)))],
-        draw: [(plot) => this.#clipped(plot, () => this.#annotate(plot))],
+        draw: [
+          (plot) =>
+            this.#clipped(plot, () => this.#content.bands.forEach((band) => this.#fillBand(plot, band))),
+          (plot) => this.#clipped(plot, () => this.#annotate(plot)),
+        ],
         setCursor: [(plot) => this.#read(plot)],
       },
     };
@@ -130,7 +173,7 @@ export class Chart {
   #fillBand(plot, { tone, low, high }) {
     const [{ ctx }, { x }] = [plot, this.#content];
     const to = (i, values) => ctx.lineTo(plot.valToPos(x[i], "x", true), plot.valToPos(values[i], "y", true));
-    Object.assign(ctx, { fillStyle: colour(tone), globalAlpha: 0.22 });
+    Object.assign(ctx, { fillStyle: colour(tone), globalAlpha: 0.26 });
     for (let start = 0, end = 0; start < x.length; start = ++end) {
       while (low[end] != null) end++;
       ctx.beginPath();
@@ -157,7 +200,12 @@ export class Chart {
       ctx.strokeText(text, x, y);
       ctx.fillText(text, x, y);
     };
-    Object.assign(ctx, { font: `600 ${12 * px}px ${FONT}`, textAlign: "left", textBaseline: "bottom", lineJoin: "round" });
+    Object.assign(ctx, {
+      font: `600 ${12 * px}px ${FONT}`,
+      textAlign: "left",
+      textBaseline: "bottom",
+      lineJoin: "round",
+    });
     for (const { tone, value, label } of this.#content.limits) {
       const y = plot.valToPos(value, "y", true);
       rule(tone, [7, 4], [bbox.left, y], [right, y]);
@@ -176,7 +224,9 @@ export class Chart {
   }
 
   #read({ cursor: { idx }, data }) {
-    const parts = this.lines.flatMap(({ label }, i) => (label && data[i + 1][idx] != null ? `${label} ${figure(data[i + 1][idx])}` : []));
+    const parts = this.lines.flatMap(({ label }, i) =>
+      label && data[i + 1][idx] != null ? `${label} ${figure(data[i + 1][idx])}` : [],
+    );
     setText(this.#readout, parts.length ? [this.x.label(data[0][idx]), ...parts.reverse()].join(" · ") : "");
   }
 }

@@ -8,7 +8,7 @@ import { facts, serviceUrl, writeButton } from "./frame.js";
 function estimatorRows({ estimators }) {
   const results = Object.values(estimators);
   const names = [...new Set(results.flatMap(({ coefficients }) => Object.keys(coefficients ?? {})))];
-  const coefficient = (name, { coefficients, std }) => uncertain(coefficients?.[name], std?.[name], name[0] === "m" ? 3 : undefined);
+  const coefficient = (name, { coefficients, std }) => uncertain(coefficients?.[name], std?.[name]);
   return [
     [`± ${SIGMAS}σ`, ...Object.keys(estimators)],
     ["kc", ...results.map((result) => uncertain(result.kc, result.kc_std))],
@@ -17,7 +17,14 @@ function estimatorRows({ estimators }) {
   ];
 }
 
-const tableRows = (rows) => rows.map((row, i) => el("tr", {}, row.map((text, j) => el(i && j ? "td" : "th", {}, text))));
+const tableRows = (rows) =>
+  rows.map((row, i) =>
+    el(
+      "tr",
+      {},
+      row.map((text, j) => el(i && j ? "td" : "th", {}, text)),
+    ),
+  );
 
 function factRows({ id, config, producer_connected }, { spindle_rpm, zero_n, wear, samples }) {
   const counted = (...kinds) => kinds.map((kind) => samples[kind]).join(", ");

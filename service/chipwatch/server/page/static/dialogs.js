@@ -26,7 +26,11 @@ const NEW_SESSION = [
       { name: "name", label: "Name", type: "text", wide: true },
       { name: "id", label: "Id", type: "text", hint: "generated" },
       { name: "model", label: "Force law", options: { kienzle: "Kienzle", altintas: "Altintas" } },
-      { name: "lead", label: "Lead estimator", options: Object.fromEntries([...ESTIMATORS, "enkf"].map((name) => [name, name])) },
+      {
+        name: "lead",
+        label: "Lead estimator",
+        options: Object.fromEntries([...ESTIMATORS, "enkf"].map((name) => [name, name])),
+      },
     ],
   },
   {
@@ -67,10 +71,15 @@ async function create({ id, lead, ...rest }) {
   const config = { ...rest, estimators: [...new Set([lead, ...ESTIMATORS])] };
   if (!id) return request("POST", "v1/sessions", config);
   if (!SESSION_ID.test(id)) {
-    throw new ServiceError("invalid_request", "id: up to 64 letters, digits, _ . or -, and a letter or digit first");
+    throw new ServiceError(
+      "invalid_request",
+      "id: up to 64 letters, digits, _ . or -, and a letter or digit first",
+    );
   }
   return request("PUT", sessionPath(id), config).catch((error) => {
-    throw error.code === "session_exists" ? new ServiceError(error.code, "id: another session has this id") : error;
+    throw error.code === "session_exists"
+      ? new ServiceError(error.code, "id: another session has this id")
+      : error;
   });
 }
 
@@ -89,7 +98,10 @@ export function createSession() {
 async function command(id, name, body) {
   const { durable } = await request("POST", `${sessionPath(id)}/${name}`, body);
   if (!durable) {
-    throw new ServiceError("storage_failed", "the change is in force, but could not be saved, so a crash would undo it");
+    throw new ServiceError(
+      "storage_failed",
+      "the change is in force, but could not be saved, so a crash would undo it",
+    );
   }
 }
 

@@ -3,7 +3,7 @@
 
 import { ServiceError, get, sessionPath, subscribe } from "./api.js";
 import { repeat } from "./dom.js";
-import { stateOf } from "./reading.js";
+import { isBroken, stateOf } from "./reading.js";
 import { LOADED_POINTS, Trace } from "./trace.js";
 
 const POLL_MS = 1000;
@@ -37,9 +37,8 @@ export class Feed {
     return stateOf(this.info, this.estimate, ageS, this.problem);
   }
 
-  /** Whether the tool now in use has had a breakage. */
   get broken() {
-    return this.events.findLast(({ kind }) => kind === "breakage" || kind === "tool_changed")?.kind === "breakage";
+    return isBroken(this.events);
   }
 
   setSpan(spanS) {
@@ -68,10 +67,12 @@ export class Feed {
     [this.info, this.missing] = [info, false];
     if (!this.#socket || info.estimate.index >= this.estimate.index) {
       this.estimate = info.estimate;
-      this.#sampledAt = info.last_sample_age_s == null ? null : performance.now() - 1000 * info.last_sample_age_s;
+      this.#sampledAt =
+        info.last_sample_age_s == null ? null : performance.now() - 1000 * info.last_sample_age_s;
     }
     const interval = Math.ceil(info.config.publish_interval_s * info.config.signal.sample_rate_hz);
-    const behind = info.next_index - this.#pushedIndex > interval || info.event_count > (this.events.at(-1)?.seq ?? 0);
+    const behind =
+      info.next_index - this.#pushedIndex > interval || info.event_count > (this.events.at(-1)?.seq ?? 0);
     if (this.#socket && behind && ++this.#silentPolls > SILENT_POLLS) this.#drop();
     if (this.#socket?.readyState === WebSocket.OPEN && this.#loaded !== this.trace) this.#loadHistory();
   }
@@ -108,14 +109,22 @@ export class Feed {
 
   async #loadHistory() {
     const trace = (this.#loaded = this.trace);
-    const start = Math.max(Math.floor(this.estimate.index - trace.spanS * this.info.config.signal.sample_rate_hz), 0);
+    const start = Math.max(
+      Math.floor(this.estimate.index - trace.spanS * this.info.config.signal.sample_rate_hz),
+      0,
+    );
+    trace.loading = true;
     try {
-      trace.load((await get(`${sessionPath(this.id)}/history?start=${start}&max_points=${LOADED_POINTS}`)).items);
+      trace.load(
+        (await get(`${sessionPath(this.id)}/history?start=${start}&max_points=${LOADED_POINTS}`)).items,
+      );
       if (this.estimate.index > (trace.points.at(-1)?.index ?? 0)) trace.add(this.estimate);
-      this.revision++;
     } catch (error) {
       if (!(error instanceof ServiceError)) throw error;
       this.#loaded = null; // the next poll tries again
+    } finally {
+      trace.loading = false;
+      this.revision++;
     }
   }
 

@@ -8,7 +8,7 @@ import { polarPlot } from "./polar.js";
 import { rangeOf } from "./scale.js";
 
 const POLL_MS = 500;
-const PREDICTED = { tone: "text", dash: [4, 3], width: 1.25 };
+const PREDICTED = { tone: "text", dash: [5, 4], width: 1.5 };
 export const CHANNEL_TONES = ["live", "radial", "second"];
 
 function toothBars(shares) {
@@ -18,19 +18,49 @@ function toothBars(shares) {
     const [bar, even] = [el("span.gauge-bar"), el("i")];
     bar.style.width = `${(100 * Math.max(share, 0)) / full}%`;
     even.style.left = `${100 / shares.length / full}%`;
-    return el("div.tooth", {}, el("span.muted", {}, `Tooth ${tooth}`), el("span.gauge-track", {}, bar, even), el("b", {}, fixed(100 * share, 0, "%")));
+    return el(
+      "div.tooth",
+      {},
+      el("span.muted", {}, `Tooth ${tooth}`),
+      el("span.gauge-track", {}, bar, even),
+      el("b", {}, fixed(100 * share, 0, "%")),
+    );
   });
 }
 
 export function forceTab(feed, { signal }) {
   const channels = feed.info.config.signal.frame === "edge" ? ["ft", "fr", "fz"] : ["fx", "fy", "fz"];
-  const measured = channels.map((name, i) => ({ label: channelName(name), tone: CHANNEL_TONES[i], width: 3 }));
-  const lines = [...measured, ...measured.map(({ label }) => ({ ...PREDICTED, label: `${label} predicted` }))];
-  const [legend, polar, teeth] = [el("div.legend"), el("div.chart-area"), el("div.teeth", { "data-field": "teeth" })];
+  const measured = channels.map((name, i) => ({
+    label: channelName(name),
+    tone: CHANNEL_TONES[i],
+    width: 5,
+    alpha: 0.55,
+  }));
+  const lines = [
+    ...measured,
+    ...measured.map(({ label }) => ({ ...PREDICTED, label: `${label} predicted` })),
+  ];
+  const [legend, polar, teeth] = [
+    el("div.legend"),
+    el("div.chart-area"),
+    el("div.teeth", { "data-field": "teeth" }),
+  ];
   const [fit, runout] = [el("span.muted.now"), el("p.muted")];
-  const chart = new Chart({ title: "Force", unit: "N, over the tool angle", x: ANGLE, lines, signal, legend });
+  const chart = new Chart({
+    title: "Force",
+    unit: "N, over the tool angle",
+    x: ANGLE,
+    lines,
+    signal,
+    legend,
+  });
   const figure = (title, unit, extra, ...content) =>
-    el("figure.chart", {}, el("figcaption", {}, el("b", {}, title), el("span.muted", {}, unit), extra), content);
+    el(
+      "figure.chart",
+      {},
+      el("figcaption", {}, el("b", {}, title), el("span.muted", {}, unit), extra),
+      content,
+    );
   const node = el(
     "div.force",
     {},
@@ -44,7 +74,11 @@ export function forceTab(feed, { signal }) {
     const of = (forces) => channels.map((name) => forces[name] ?? profile.angle_deg.map(() => null));
     const values = profile ? [...of(profile.measured_n), ...of(profile.predicted_n)] : [];
     chart.set({ x: profile?.angle_deg, values, range: rangeOf(values.flat()), empty });
-    fill(legend, present.length, (n) => n > 0 && [...measured.slice(0, n), { ...PREDICTED, label: "predicted" }].map(legendItem));
+    fill(
+      legend,
+      present.length,
+      (n) => n > 0 && [...measured.slice(0, n), { ...PREDICTED, label: "predicted" }].map(legendItem),
+    );
     polar.replaceChildren(profile ? polarPlot(profile) : el("p.chart-empty", {}, "Not known yet."));
   }
 
@@ -59,8 +93,10 @@ export function forceTab(feed, { signal }) {
     } catch (error) {
       if (!(error instanceof ServiceError)) throw error;
       show(null, sentence(error.message));
+      shown = null;
     }
   }
+  show(null, "No data yet.");
   queueMicrotask(() => repeat(poll, POLL_MS, signal));
 
   function update() {

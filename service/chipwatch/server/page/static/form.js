@@ -6,7 +6,8 @@ import { sentence } from "./format.js";
 
 /** A decimal comma is fine, unless it could separate thousands. Throws what is wrong with the text. */
 export function parseNumber(text) {
-  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) throw new RangeError("Use a decimal point, and no thousands separator.");
+  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text))
+    throw new RangeError("Use a decimal point, and no thousands separator.");
   const value = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : NaN;
   if (!Number.isFinite(value)) throw new RangeError("Enter a number.");
   return value;
@@ -27,9 +28,18 @@ let made = 0;
 
 function control(field) {
   const id = `field-${++made}`;
-  const common = { id, name: field.name, "aria-describedby": `${id}-error`, "aria-required": field.required && "true" };
+  const common = {
+    id,
+    name: field.name,
+    "aria-describedby": `${id}-error`,
+    "aria-required": field.required && "true",
+  };
   const input = field.options
-    ? el("select", common, Object.entries(field.options).map(([value, text]) => el("option", { value }, text)))
+    ? el(
+        "select",
+        common,
+        Object.entries(field.options).map(([value, text]) => el("option", { value }, text)),
+      )
     : el("input", {
         ...common,
         type: field.type ?? "text",
@@ -39,8 +49,19 @@ function control(field) {
         spellcheck: "false",
       });
   const error = el("p.error", { id: `${id}-error` });
-  const label = el("label", { for: id }, field.label, field.unit && el("span.muted", {}, `, ${field.unit}`), field.required && " *");
-  return { field, input, error, node: el(field.wide ? "div.field.wide" : "div.field", {}, label, input, error) };
+  const label = el(
+    "label",
+    { for: id },
+    field.label,
+    field.unit && el("span.muted", {}, `, ${field.unit}`),
+    field.required && " *",
+  );
+  return {
+    field,
+    input,
+    error,
+    node: el(field.wide ? "div.field.wide" : "div.field", {}, label, input, error),
+  };
 }
 
 function complain({ input, error }, text) {
@@ -72,8 +93,11 @@ export function form({ groups = [], extra, action, kind = "primary", submit, can
   const sets = groups.map(({ title, fields }) => ({ title, controls: fields.map(control) }));
   const controls = sets.flatMap((set) => set.controls);
   const named = new Map(controls.map((each) => [each.field.name, each]));
-  const labels = new Map(controls.map(({ field }) => [field.name.split(".").at(-1), `the ${field.label.toLowerCase()}`]));
-  const inWords = (text) => sentence(text.replace(/(?:\w+\.)?(\w+_\w+)/g, (key, last) => labels.get(last) ?? key));
+  const labels = new Map(
+    controls.map(({ field }) => [field.name.split(".").at(-1), `the ${field.label.toLowerCase()}`]),
+  );
+  const inWords = (text) =>
+    sentence(text.replace(/(?:\w+\.)?(\w+_\w+)/g, (key, last) => labels.get(last) ?? key));
   const general = el("p.error", { role: "alert" });
   const go = el(`button.${kind}`, { type: "submit" }, action);
 
@@ -97,7 +121,16 @@ export function form({ groups = [], extra, action, kind = "primary", submit, can
   }
 
   const fieldsets = sets.map(({ title, controls }) =>
-    el("fieldset", {}, title && el("legend", {}, title), el("div.fields", {}, controls.map(({ node }) => node))),
+    el(
+      "fieldset",
+      {},
+      title && el("legend", {}, title),
+      el(
+        "div.fields",
+        {},
+        controls.map(({ node }) => node),
+      ),
+    ),
   );
   const footer = el("div.form-end", {}, general, cancel && button("Cancel", cancel), go);
   return el("form", { novalidate: true, onsubmit }, fieldsets, extra, footer);
@@ -108,7 +141,13 @@ export function dialog({ title, text, large, submit, ...options }) {
   const close = () => node.close();
   const content = form({ ...options, cancel: close, submit: (values) => submit(values).then(close) });
   const attributes = { "aria-label": title, onclose: () => node.remove() };
-  const node = el(large ? "dialog.large" : "dialog", attributes, el("h2", {}, title), text && el("p.muted", {}, text), content);
+  const node = el(
+    large ? "dialog.large" : "dialog",
+    attributes,
+    el("h2", {}, title),
+    text && el("p.muted", {}, text),
+    content,
+  );
   document.body.append(node);
   node.showModal();
 }

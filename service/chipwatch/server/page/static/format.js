@@ -21,10 +21,14 @@ export function figure(value, unit = "", significant = 4) {
 
 /** Rounded up, so that no band reads as zero. */
 export function band(std, digits) {
-  return std == null ? "" : `± ${fixed(Math.max(Math.ceil(SIGMAS * std * 10 ** digits - 1e-9), 1) / 10 ** digits, digits)}`;
+  return std == null
+    ? ""
+    : `± ${fixed(Math.max(Math.ceil(SIGMAS * std * 10 ** digits - 1e-9), 1) / 10 ** digits, digits)}`;
 }
 
-export function uncertain(value, std, digits = decimals(value)) {
+/** No more decimals than the band supports. */
+export function uncertain(value, std) {
+  const digits = Math.min(decimals(value), std ? decimals((SIGMAS * std) / 3, 1) : Infinity);
   return value == null ? UNKNOWN : `${fixed(value, digits)} ${band(std, digits)}`.trim();
 }
 
@@ -60,7 +64,9 @@ export function describeCut({ config: { tool }, cut }) {
     `${short(cut.spindle_rpm)} rpm`,
     `${short(cut.feed_per_tooth_mm)} mm/tooth`,
     `ap ${short(cut.axial_depth_mm)} × ae ${short(cut.radial_depth_mm)} mm, ${cut.direction}`,
-  ].join(" · ");
+  ]
+    .map((part) => part.replaceAll(" ", "\u00a0")) // lines break between the parts only
+    .join(" · ");
 }
 
 export const titleOf = (info) => info.config.name?.trim() || info.id;

@@ -11,7 +11,12 @@ export function topBar(start, ...actions) {
 
 /** A whole view that only has something to say. */
 export function notice(title, ...content) {
-  return el("div.view", {}, topBar(brand()), el("main.card.notice", {}, el("h2", {}, title), content.map(paragraph)));
+  return el(
+    "div.view",
+    {},
+    topBar(brand()),
+    el("main.card.notice", {}, el("h2", {}, title), content.map(paragraph)),
+  );
 }
 
 const paragraph = (content) => (typeof content === "string" ? el("p", {}, content) : content);
@@ -22,7 +27,10 @@ export function badge({ tone, symbol, word }) {
 
 /** A button that changes something, and so is disabled under a read-only token. */
 export function writeButton({ level }, label, onclick, options = {}) {
-  return button(label, onclick, { ...options, ...(level === "read" && { disabled: true, title: "This token may only read" }) });
+  return button(label, onclick, {
+    ...options,
+    ...(level === "read" && { disabled: true, title: "This token may only read" }),
+  });
 }
 
 export const readOnlyTag = ({ level }) => level === "read" && el("span.tag", {}, "Read only");
@@ -31,5 +39,9 @@ export const readOnlyTag = ({ level }) => level === "read" && el("span.tag", {},
 export const serviceUrl = () => new URL(".", document.baseURI).href.replace(/\/$/, "");
 
 export function facts(rows) {
-  return el("dl.facts", {}, rows.map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))));
+  return el(
+    "dl.facts",
+    {},
+    rows.map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))),
+  );
 }

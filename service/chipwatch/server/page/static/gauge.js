@@ -12,12 +12,26 @@ export function wearGauge({ warning_percent: warning, alarm_percent: alarm }) {
     });
   const rows = Object.entries({ kc_percent: "kc", radial_percent: "radial" }).map(([key, label]) => {
     const [bar, value] = [el("span.gauge-bar"), el("b", { "data-field": key })];
-    const track = el("span.gauge-track", {}, bar, atLimits(() => el("i")));
+    const track = el(
+      "span.gauge-track",
+      {},
+      bar,
+      atLimits(() => el("i")),
+    );
     return { key, bar, value, cells: [el("span.muted", {}, label), track, value] };
   });
-  const scale = el("span.gauge-scale", {}, atLimits((limit) => el("span", {}, `${short(limit)} %`)));
+  const scale = el(
+    "span.gauge-scale",
+    {},
+    atLimits((limit) => el("span", {}, `${short(limit)} %`)),
+  );
   return {
-    node: el("div.gauge", {}, rows.flatMap(({ cells }) => cells), scale),
+    node: el(
+      "div.gauge",
+      {},
+      rows.flatMap(({ cells }) => cells),
+      scale,
+    ),
     update(wear) {
       for (const { key, bar, value } of rows) {
         bar.style.width = along(wear?.[key] ?? 0);

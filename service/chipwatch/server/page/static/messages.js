@@ -9,11 +9,18 @@ const warningItem = (message) => el("li", { "data-tone": "warning" }, icon("warn
 function eventItem(event) {
   const { tone, symbol, word } = eventOf(event);
   const title = el("p.event-title", {}, el("b", {}, word), el("span.muted", {}, clock(event.time_s)));
-  return el("li", { "data-tone": tone }, icon(symbol), el("div", {}, title, el("p.muted", {}, event.message)));
+  return el(
+    "li",
+    { "data-tone": tone },
+    icon(symbol),
+    el("div", {}, title, el("p.muted", {}, event.message)),
+  );
 }
 
 export function messages(feed) {
-  const [warnings, events] = ["warnings", "events"].map((name) => el("ul", { "data-field": name, tabindex: 0 }));
+  const [warnings, events] = ["warnings", "events"].map((name) =>
+    el("ul", { "data-field": name, tabindex: 0 }),
+  );
   const [warningCount, eventCount] = [el("span.tag"), el("span.muted")];
   const none = () => el("li.muted", {}, "None.");
   const warningCard = el("section.card.warnings", {}, el("h2", {}, "Warnings", warningCount), warnings);

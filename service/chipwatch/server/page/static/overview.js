@@ -1,18 +1,29 @@
 // All sessions at a glance.
 
-import { ServiceError, get, setToken } from "./api.js";
+import { ServiceError, get, sessionPath, setToken } from "./api.js";
 import { createSession } from "./dialogs.js";
 import { button, el, fill, icon, repeat, setText } from "./dom.js";
+import { MAX_EVENTS } from "./feed.js";
 import { band, count, decimals, describeCut, figure, sentence, titleOf } from "./format.js";
 import { badge, brand, readOnlyTag, serviceUrl, topBar, writeButton } from "./frame.js";
 import { wearGauge } from "./gauge.js";
-import { leadOf, stateOf, timeLeftOf, toolOf } from "./reading.js";
+import { isBroken, leadOf, stateOf, timeLeftOf, toolOf } from "./reading.js";
 
 const POLL_MS = 1000;
 
 function row(first) {
-  const [cut, age, kc, spread] = [el("p.muted"), el("p.muted"), el("b.number", { "data-field": "kc" }), el("p.muted")];
-  const [state, tool, left, warnings] = [el("div", { "data-field": "state" }), el("div"), el("p.muted"), el("p.row-warnings")];
+  const [cut, age, kc, spread] = [
+    el("p.muted"),
+    el("p.muted"),
+    el("b.number", { "data-field": "kc" }),
+    el("p.muted"),
+  ];
+  const [state, tool, left, warnings] = [
+    el("div", { "data-field": "state" }),
+    el("div"),
+    el("p.muted"),
+    el("p.row-warnings"),
+  ];
   const gauge = wearGauge(first.config.monitoring);
   const wear = el("div.row-gauge", {}, gauge.node);
   const node = el(
@@ -24,10 +35,30 @@ function row(first) {
     el("div", {}, tool, left),
     wear,
   );
-  function update(info, problem) {
-    const { config, estimate } = info;
-    const reading = stateOf(info, estimate, info.last_sample_age_s, problem);
-    const [lead, verdict, time] = [leadOf(estimate), toolOf(config, estimate), timeLeftOf(config, estimate)];
+  let [broken, eventCount] = [false, 0];
+
+  /** Only the events tell a broken tooth from one that never cut. */
+  async function readEvents({ id, event_count }) {
+    if (event_count === eventCount) return;
+    eventCount = event_count;
+    try {
+      broken = isBroken(
+        (await get(`${sessionPath(id)}/events?after=${Math.max(event_count - MAX_EVENTS, 0)}`)).items,
+      );
+    } catch (error) {
+      if (!(error instanceof ServiceError)) throw error;
+      eventCount = null;
+    }
+  }
+
+  function update(info, lateS, problem) {
+    const { config, estimate, last_sample_age_s: ageS } = info;
+    const reading = stateOf(info, estimate, ageS == null ? null : ageS + lateS, problem);
+    const [lead, verdict, time] = [
+      leadOf(estimate),
+      toolOf(config, estimate, broken),
+      timeLeftOf(config, estimate),
+    ];
     node.dataset.mode = reading.mode;
     node.dataset.verdict = wear.dataset.tone = verdict.tone;
     setText(cut, describeCut(info));
@@ -36,11 +67,14 @@ function row(first) {
     setText(kc, figure(lead.kc));
     setText(spread, `${band(lead.kc_std, decimals(lead.kc))} N/mm²`.trim());
     fill(tool, verdict, badge);
-    setText(left, estimate.wear?.time_to_limit && verdict.tone !== "alarm" ? `${time.value} to the limit` : "");
+    setText(
+      left,
+      estimate.wear?.time_to_limit && verdict.tone !== "alarm" ? `${time.value} to the limit` : "",
+    );
     gauge.update(estimate.wear);
     fill(warnings, estimate.warnings.length, (n) => n > 0 && [icon("warning"), count(n, "warning")]);
   }
-  return { node, update };
+  return { node, update, readEvents };
 }
 
 function firstSteps() {
@@ -49,7 +83,11 @@ function firstSteps() {
     "section.card.notice",
     { hidden: true },
     el("h2", {}, "No sessions yet"),
-    el("p", {}, "A session is one tool on one machine. Create one with New session, and then send it samples."),
+    el(
+      "p",
+      {},
+      "A session is one tool on one machine. Create one with New session, and then send it samples.",
+    ),
     step("To watch a simulated tool wear out:", `chipwatch-sim stream --preset demo --url ${serviceUrl()}`),
     step("To play a recording:", `chipwatch replay FILE --config cut.toml --url ${serviceUrl()}`),
   );
@@ -57,27 +95,42 @@ function firstSteps() {
 
 export function overview(context) {
   const [list, empty, banner] = [el("div.rows"), firstSteps(), el("p.banner", { role: "alert" })];
-  const heads = el("div.row.row-heads", { hidden: true }, ["Session", "State", "kc", "Tool", "Rise over baseline"].map((text) => el("span", {}, text)));
-  let [rows, infos] = [new Map(), null];
+  const heads = el(
+    "div.row.row-heads",
+    { hidden: true },
+    ["Session", "State", "kc", "Tool", "Rise over baseline"].map((text) => el("span", {}, text)),
+  );
+  let [rows, infos, polledAt, problem] = [new Map(), null, 0, null];
+  const keyOf = (info) => `${info.id} ${info.created_at}`;
 
   async function poll() {
-    let problem = null;
     try {
       infos = (await get("v1/sessions")).items;
+      [polledAt, problem] = [performance.now(), null];
+      // Rows stay the same elements, so that no update takes one from under a finger.
+      rows = new Map(infos.map((info) => [keyOf(info), rows.get(keyOf(info)) ?? row(info)]));
+      for (const info of infos) rows.get(keyOf(info)).readEvents(info);
     } catch (error) {
       if (!(error instanceof ServiceError)) throw error;
       problem = error.message;
     }
-    fill(banner, problem, () => problem && [icon("stale"), `${sentence(problem)} These values are stale. Reconnecting…`]);
+    render();
+  }
+
+  function render() {
+    fill(
+      banner,
+      problem,
+      () => problem && [icon("stale"), `${sentence(problem)} These values are stale. Reconnecting…`],
+    );
     if (!infos) return;
-    // Rows stay the same elements, so that no update takes one from under a finger.
-    const keys = infos.map((info) => `${info.id} ${info.created_at}`);
-    rows = new Map(keys.map((key, i) => [key, rows.get(key) ?? row(infos[i])]));
-    keys.forEach((key, i) => rows.get(key).update(infos[i], problem));
-    fill(list, keys, () => keys.map((key) => rows.get(key).node));
+    const lateS = Math.max(performance.now() - polledAt - POLL_MS, 0) / 1000;
+    for (const info of infos) rows.get(keyOf(info)).update(info, lateS, problem);
+    fill(list, [...rows.keys()], (keys) => keys.map((key) => rows.get(key).node));
     [heads.hidden, empty.hidden] = [!infos.length, infos.length > 0];
   }
   repeat(poll, POLL_MS, context.signal);
+  repeat(render, POLL_MS / 2, context.signal); // values go stale while a poll hangs, too
 
   const forget = () => {
     setToken(null);

@@ -19,19 +19,34 @@ export function stateOf(info, estimate, ageS, problem) {
   };
   if (problem) return reading("stale", "warning", "stale", "Stale", `${sentence(problem)} Reconnecting…`);
   if (estimate.state === "waiting") {
-    const detail = info.producer_connected ? "The sender is connected, but has sent nothing." : "No samples yet.";
+    const detail = info.producer_connected
+      ? "The sender is connected, but has sent nothing."
+      : "No samples yet.";
     return reading("idle", "quiet", "waiting", "Waiting", detail);
   }
   if (ageS == null || ageS > STALE_S) {
     const since = ageS == null ? "No samples are arriving." : `No samples for ${duration(ageS)}.`;
-    return reading("stale", "warning", "stale", "Stale", info.producer_connected ? since : `${since} No sender is connected.`);
+    return reading(
+      "stale",
+      "warning",
+      "stale",
+      "Stale",
+      info.producer_connected ? since : `${since} No sender is connected.`,
+    );
   }
-  if (isFollowing(estimate)) return reading("live", "live", "live", "Tracking", "The tool is cutting. Values are live.");
+  if (isFollowing(estimate))
+    return reading("live", "live", "live", "Tracking", "The tool is cutting. Values are live.");
   const [mode, held] = leadOf(estimate).kc == null ? ["idle", ""] : ["held", " Values are held."];
-  if (estimate.state === "air") return reading(mode, "quiet", "held", "In air", `The tool is not cutting.${held}`);
-  if (estimate.state === "locking") return reading(mode, "quiet", "search", "Locking", `Finding the tool's angle.${held}`);
+  if (estimate.state === "air")
+    return reading(mode, "quiet", "held", "In air", `The tool is not cutting.${held}`);
+  if (estimate.state === "locking")
+    return reading(mode, "quiet", "search", "Locking", `Finding the tool's angle.${held}`);
   return reading(mode, "quiet", "held", "Holding", `The force is not steady.${held}`);
 }
+
+/** Whether the tool now in use has had a breakage. */
+export const isBroken = (events) =>
+  events.findLast(({ kind }) => kind === "breakage" || kind === "tool_changed")?.kind === "breakage";
 
 const LEVELS = { ok: "Within limits", warning: "Wear warning", alarm: "Wear alarm" };
 
@@ -41,7 +56,8 @@ export function toolOf(config, estimate, broken = false) {
   const level = estimate.wear?.level;
   if (broken) return reading("alarm", "Tooth broken");
   if (level === "alarm") return reading(level, LEVELS[level]);
-  if (estimate.warnings.some(({ code }) => code === "tooth_not_cutting")) return reading("warning", "Check the teeth");
+  if (estimate.warnings.some(({ code }) => code === "tooth_not_cutting"))
+    return reading("warning", "Check the teeth");
   if (level) return reading(level, LEVELS[level]);
   return reading("quiet", config.monitoring.enabled ? "No baseline yet" : "Not monitored", "unknown");
 }
@@ -54,7 +70,10 @@ export function timeLeftOf(config, { wear }, broken = false) {
   if (!wear) return unknown("Unknown until there is a baseline.");
   const left = wear.time_to_limit;
   if (!left) return unknown("Unknown: there is no clear trend.");
-  return { value: duration(left.seconds), detail: `${duration(left.low_s)} to ${duration(left.high_s)} of cutting (95 %)` };
+  return {
+    value: duration(left.seconds),
+    detail: `of cutting; 95 % within\n${duration(left.low_s)} to ${duration(left.high_s)}`,
+  };
 }
 
 const EVENTS = {

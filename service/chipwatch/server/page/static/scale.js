@@ -22,9 +22,16 @@ export function rangeOf(values, leastSpan = 0) {
  */
 export function leadRange(lead, others, leastSpan) {
   const core = [...quantiles(lead, 0.01), ...known(lead).slice(-1)];
-  if (!core.length) return rangeOf(others.flatMap((values) => quantiles(values, 0.05)), leastSpan);
+  if (!core.length)
+    return rangeOf(
+      others.flatMap((values) => quantiles(values, 0.05)),
+      leastSpan,
+    );
   const [low, high] = quantiles(core, 0);
   const reach = Math.max(high - low, leastSpan) / 2;
   const wanted = others.flatMap((values) => quantiles(values, 0.05));
-  return rangeOf([low, high, ...wanted.map((value) => Math.min(Math.max(value, low - reach), high + reach))], leastSpan);
+  return rangeOf(
+    [low, high, ...wanted.map((value) => Math.min(Math.max(value, low - reach), high + reach))],
+    leastSpan,
+  );
 }

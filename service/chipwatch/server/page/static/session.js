@@ -14,15 +14,27 @@ import { tiles } from "./tiles.js";
 import { coefficientsTab, trendTab } from "./trends.js";
 
 const RENDER_MS = 200;
-const TABS = { Trend: trendTab, Coefficients: coefficientsTab, Force: forceTab, Predict: predictTab, Details: detailsTab };
+const TABS = {
+  Trend: trendTab,
+  Coefficients: coefficientsTab,
+  Force: forceTab,
+  Predict: predictTab,
+  Details: detailsTab,
+};
 const SPANS = { All: Infinity, "1 h": 3600, "10 min": 600, "1 min": 60 };
 
 /** A tab is made when it is first opened, and only the open one is updated. */
 function tabs(feed, context) {
   const [made, panel] = [new Map(), el("div.panel", { role: "tabpanel" })];
   const options = Object.keys(SPANS).map((label) => el("option", {}, label));
-  const span = el("select", { "aria-label": "Time span", onchange: () => feed.setSpan(SPANS[span.value]) }, options);
-  const buttons = Object.keys(TABS).map((name) => button(name, () => open(name), { kind: "tab", role: "tab" }));
+  const span = el(
+    "select",
+    { "aria-label": "Time span", onchange: () => feed.setSpan(SPANS[span.value]) },
+    options,
+  );
+  const buttons = Object.keys(TABS).map((name) =>
+    button(name, () => open(name), { kind: "tab", role: "tab" }),
+  );
   let current;
   function open(name) {
     if (!made.has(name)) made.set(name, TABS[name](feed, context));
@@ -40,7 +52,8 @@ function tabs(feed, context) {
 function content(feed, context) {
   const parts = [tiles(feed), tabs(feed, context), messages(feed)];
   const [cut, banner] = [el("p.muted", { "data-field": "cut" }), el("p.banner", { role: "alert" })];
-  const say = (text) => fill(banner, text, () => text && [icon("warning"), text, button("Dismiss", () => say(null))]);
+  const say = (text) =>
+    fill(banner, text, () => text && [icon("warning"), text, button("Dismiss", () => say(null))]);
 
   async function download({ currentTarget }) {
     currentTarget.disabled = true;
@@ -55,7 +68,11 @@ function content(feed, context) {
   }
   const bar = topBar(
     [
-      el("a.button.square", { href: "#/", "aria-label": "All sessions", title: "All sessions" }, icon("back")),
+      el(
+        "a.button.square",
+        { href: "#/", "aria-label": "All sessions", title: "All sessions" },
+        icon("back"),
+      ),
       el("div.title", {}, el("h1", {}, titleOf(feed.info)), cut),
       readOnlyTag(context),
     ],
@@ -63,7 +80,11 @@ function content(feed, context) {
     writeButton(context, "Change tool", () => changeTool(feed.info)),
     button("CSV", download, { symbol: "download" }),
   );
-  const main = el("main.session", {}, parts.map(({ node }) => node));
+  const main = el(
+    "main.session",
+    {},
+    parts.map(({ node }) => node),
+  );
   document.title = `${titleOf(feed.info)} · Chipwatch`;
   return {
     node: el("div.view.fitted", {}, bar, banner, main),
@@ -78,9 +99,10 @@ function content(feed, context) {
 
 function absence(feed) {
   const back = el("a.button.primary", { href: "#/" }, "All sessions");
-  if (!feed.missing) return feed.problem ? notice("No connection", `${sentence(feed.problem)} Trying again…`, back) : null;
+  if (!feed.missing)
+    return feed.problem ? notice("No connection", `${sentence(feed.problem)} Trying again…`, back) : null;
   const title = feed.info ? "This session was deleted" : "There is no such session";
-  return notice(title, `This page opens ${feed.id} as soon as a session has that id.`, back);
+  return notice(title, `It opens here as soon as a session has the id “${feed.id}”.`, back);
 }
 
 export function session(id, context) {

@@ -25,8 +25,13 @@ export function themeButton() {
     stored("localStorage", KEY, theme === systemTheme() ? null : theme);
     apply(theme);
   };
-  return button(null, toggle, { symbol: "theme", kind: "square", "aria-label": "Light or dark", title: "Light or dark" });
+  return button(null, toggle, {
+    symbol: "theme",
+    kind: "square",
+    "aria-label": "Light or dark",
+    title: "Light or dark",
+  });
 }
 
-/** A colour of base.css, for canvases. */
+/** A colour of colours.css, for canvases. */
 export const colour = (name) => getComputedStyle(root).getPropertyValue(`--${name}`).trim();

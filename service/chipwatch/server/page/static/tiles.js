@@ -12,7 +12,12 @@ export function tiles(feed) {
   const field = (selector, name, attributes) => el(selector, { "data-field": name, ...attributes });
   const [state, verdict] = ["state", "tool"].map((name) => field("p.headline", name, { role: "status" }));
   const [kc, left] = [field("b.number", "kc"), field("b.number", "time-left")];
-  const [stateDetail, spread, kcDetail, leftDetail] = [el("p.detail"), field("span", "kc-band"), el("p.detail"), el("p.detail")];
+  const [stateDetail, spread, kcDetail, leftDetail] = [
+    el("p.detail"),
+    field("span", "kc-band"),
+    el("p.detail"),
+    el("p.detail"),
+  ];
   const [time, gauge] = [el("span.muted", { title: "Signal time" }), wearGauge(config.monitoring)];
   const tags = [];
   const tile = (title, ...content) => {
@@ -27,7 +32,11 @@ export function tiles(feed) {
 
   function update(reading) {
     const { estimate, broken } = feed;
-    const [lead, tool, forecast] = [leadOf(estimate), toolOf(config, estimate, broken), timeLeftOf(config, estimate, broken)];
+    const [lead, tool, forecast] = [
+      leadOf(estimate),
+      toolOf(config, estimate, broken),
+      timeLeftOf(config, estimate, broken),
+    ];
     stateTile.dataset.tone = reading.tone;
     fill(state, { symbol: reading.symbol, word: reading.word }, headline);
     setText(stateDetail, reading.detail);
@@ -37,7 +46,10 @@ export function tiles(feed) {
     setText(kc, figure(lead.kc));
     setText(spread, band(lead.kc_std, decimals(lead.kc)));
     const chip = figure(estimate.reference_chip_mm, "mm", 2);
-    setText(kcDetail, lead.kc == null ? "Not identified yet." : `N/mm² at a chip of ${chip}\n${estimate.lead}, ± ${SIGMAS}σ`);
+    setText(
+      kcDetail,
+      lead.kc == null ? "Not identified yet." : `N/mm² at a chip of ${chip}\n${estimate.lead}, ± ${SIGMAS}σ`,
+    );
 
     wearTile.dataset.tone = tool.tone;
     fill(verdict, tool, headline);

@@ -18,5 +18,9 @@ export function tokenPrompt({ restart }) {
     },
   });
   queueMicrotask(() => prompt.elements.token.focus());
-  return notice("This service needs a token", "Enter the one that it was started with, or its read-only token.", prompt);
+  return notice(
+    "This service needs a token",
+    "Enter the one that it was started with, or its read-only token.",
+    prompt,
+  );
 }

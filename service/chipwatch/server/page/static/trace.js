@@ -6,6 +6,7 @@ export const LOADED_POINTS = 600;
 export const MAX_POINTS = 2 * LOADED_POINTS;
 
 export class Trace {
+  loading = false;
   #kept = [];
   #newest = null; // shown at once, but kept only if it is a step from the last
   #stepS;

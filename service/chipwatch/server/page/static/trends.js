@@ -1,7 +1,7 @@
 // The tabs that run over time: kc and wear, and the coefficients.
 
 import { Chart, TIME, legendItem, swatch } from "./chart.js";
-import { button, el, fill } from "./dom.js";
+import { button, el, setText } from "./dom.js";
 import { SIGMAS, short, uncertain } from "./format.js";
 import { eventOf, leadOf } from "./reading.js";
 import { leadRange, rangeOf } from "./scale.js";
@@ -10,11 +10,14 @@ import { withGaps } from "./trace.js";
 const HELD = { label: "held", tone: "muted", dash: [2, 3], width: 1.5 };
 const LEAD = { tone: "live", width: 2.5 };
 const OVERLAYS = [
-  { tone: "second", dash: [7, 3], width: 1.5 },
-  { tone: "third", width: 1 },
-  { tone: "fourth", dash: [9, 3, 2, 3], width: 1.5 },
+  { tone: "second", width: 1, alpha: 0.5 },
+  { tone: "third", dash: [4, 2], width: 1, alpha: 0.6 },
+  { tone: "fourth", dash: [9, 2, 2, 2], width: 1, alpha: 0.6 },
 ];
-const LAWS = { kienzle: ["kt", "mt", "kr", "mr", "ka", "ma"], altintas: ["ktc", "kte", "krc", "kre", "kac", "kae"] };
+const LAWS = {
+  kienzle: ["kt", "mt", "kr", "mr", "ka", "ma"],
+  altintas: ["ktc", "kte", "krc", "kre", "kac", "kae"],
+};
 const isExponent = (name) => name.startsWith("m");
 const unitOf = (name) => (isExponent(name) ? "" : name.endsWith("e") ? "N/mm" : "N/mm²");
 
@@ -23,16 +26,23 @@ const whileLive = (points, pick) => points.map((point) => (point.live ? (pick(po
 /** Held values, and the live one that each stretch of them starts from and ends at. */
 function whileHeld(points, pick) {
   const held = (point) => point && !point.live && pick(point) != null;
-  return points.map((point, i) => ([points[i - 1], point, points[i + 1]].some(held) ? (pick(point) ?? null) : null));
+  return points.map((point, i) =>
+    [points[i - 1], point, points[i + 1]].some(held) ? (pick(point) ?? null) : null,
+  );
 }
 
 function bandOf(tone, values, stds) {
-  const edge = (sign) => values.map((value, i) => (value == null || stds[i] == null ? null : value + sign * SIGMAS * stds[i]));
+  const edge = (sign) =>
+    values.map((value, i) => (value == null || stds[i] == null ? null : value + sign * SIGMAS * stds[i]));
   return { tone, low: edge(-1), high: edge(1) };
 }
 
 function marksOf(events, labelled) {
-  return events.map((event) => ({ tone: eventOf(event).tone, x: event.time_s, label: labelled && eventOf(event).word }));
+  return events.map((event) => ({
+    tone: eventOf(event).tone,
+    x: event.time_s,
+    label: labelled && eventOf(event).word,
+  }));
 }
 
 /** The estimators' lines, and a legend whose keys switch the overlaid ones off and on. */
@@ -48,13 +58,21 @@ function overlay([lead, ...others], redraw) {
     return button([swatch(line), line.label], toggle, { kind: "key", "aria-pressed": "true" });
   });
   lines.reverse();
-  const legend = el("div.legend", {}, legendItem({ ...LEAD, label: `${lead} ± ${SIGMAS}σ` }), keys, legendItem(HELD));
+  const legend = el(
+    "div.legend",
+    {},
+    legendItem({ ...LEAD, label: `${lead} ± ${SIGMAS}σ` }),
+    keys,
+    legendItem(HELD),
+  );
 
   /** A chart's content for the quantity that `pick` and `pickStd` take from an estimator's result. */
   function content(points, pick, pickStd, leastSpan) {
     const from = (name, take) => (point) => take(point.estimators[name] ?? {});
     const [values, held] = [whileLive(points, from(lead, pick)), whileHeld(points, from(lead, pick))];
-    const overlaid = lines.map(({ label }) => whileLive(points, hidden.has(label) ? () => null : from(label, pick)));
+    const overlaid = lines.map(({ label }) =>
+      whileLive(points, hidden.has(label) ? () => null : from(label, pick)),
+    );
     const band = bandOf(LEAD.tone, values, whileLive(points, from(lead, pickStd)));
     const all = values.map((value, i) => value ?? held[i]);
     const size = Math.abs(all.findLast((value) => value != null) ?? 0);
@@ -63,21 +81,23 @@ function overlay([lead, ...others], redraw) {
       values: [...overlaid, held, values],
       bands: [band],
       range: leadRange(all, [band.low, band.high, ...overlaid], leastSpan(size)),
-      empty: "Not identified yet.",
+      empty: points.length ? "Not identified yet." : "No data yet.",
     };
   }
   return { legend, lines: [...lines, HELD, { ...LEAD, label: lead }], content };
 }
 
-/** Calls `draw` only when the feed has changed. */
+/** Calls `draw` only when the feed has changed. While a history loads, the old picture stays. */
 function onChange(feed, draw) {
   let drawn = null;
   return () => {
-    if (drawn !== feed.revision) draw();
+    if (drawn === feed.revision || (feed.trace.loading && drawn !== null)) return;
+    draw();
     drawn = feed.revision;
   };
 }
 
+const NO_BASELINE = "No baseline yet. It is learned once the estimate settles.";
 const WEAR_LINES = [
   { label: "radial", tone: "radial", dash: [7, 3], width: 1.75 },
   { ...HELD, label: null },
@@ -86,30 +106,56 @@ const WEAR_LINES = [
 
 function wearContent(points, { enabled, warning_percent: warning, alarm_percent: alarm }) {
   const live = (key) => whileLive(points, (point) => point.wear?.[key]);
-  const values = [live("radial_percent"), whileHeld(points, (point) => point.wear?.kc_percent), live("kc_percent")];
+  const values = [
+    live("radial_percent"),
+    whileHeld(points, (point) => point.wear?.kc_percent),
+    live("kc_percent"),
+  ];
   const any = values.some((line) => line.some((value) => value != null));
   return {
     x: points.map((point) => point.time_s),
     values,
-    bands: [bandOf("radial", values[0], live("radial_percent_std")), bandOf("live", values[2], live("kc_percent_std"))],
+    bands: [
+      bandOf("radial", values[0], live("radial_percent_std")),
+      bandOf("live", values[2], live("kc_percent_std")),
+    ],
     limits: [
       { tone: "warning", value: warning, label: `warning ${short(warning)} %` },
       { tone: "alarm", value: alarm, label: `alarm ${short(alarm)} %` },
     ],
     range: any ? rangeOf([0, 1.15 * alarm, ...values.flat()]) : null,
-    empty: enabled ? "No baseline yet. It is learned once the estimate settles." : "Monitoring is off.",
+    empty: !enabled ? "Monitoring is off." : points.length ? NO_BASELINE : "No data yet.",
   };
 }
 
 export function trendTab(feed, { signal }) {
   const { config } = feed.info;
   const estimators = overlay(config.estimators, draw);
-  const kc = new Chart({ title: "kc", unit: "N/mm²", x: TIME, signal, lines: estimators.lines, legend: estimators.legend });
+  const kc = new Chart({
+    title: "kc",
+    unit: "N/mm²",
+    x: TIME,
+    signal,
+    lines: estimators.lines,
+    legend: estimators.legend,
+  });
   const legend = el("div.legend", {}, [WEAR_LINES[2], WEAR_LINES[0]].map(legendItem));
-  const wear = new Chart({ title: "Wear", unit: "% over the baseline", x: TIME, signal, lines: WEAR_LINES, legend });
+  const wear = new Chart({
+    title: "Wear",
+    unit: "% over the baseline",
+    x: TIME,
+    signal,
+    lines: WEAR_LINES,
+    legend,
+  });
   function draw() {
     const points = withGaps(feed.trace.points);
-    const content = estimators.content(points, (result) => result.kc, (result) => result.kc_std, (size) => size / 10);
+    const content = estimators.content(
+      points,
+      (result) => result.kc,
+      (result) => result.kc_std,
+      (size) => size / 10,
+    );
     kc.set({ ...content, marks: marksOf(feed.events, false) });
     wear.set({ ...wearContent(points, config.monitoring), marks: marksOf(feed.events, true) });
   }
@@ -121,14 +167,26 @@ export function coefficientsTab(feed, { signal }) {
   const estimators = overlay(config.estimators, draw);
   const charts = LAWS[config.model].map((name) => {
     const now = el("b.now", { "data-field": name });
-    const chart = new Chart({ title: name, unit: unitOf(name), x: TIME, signal, lines: estimators.lines, legend: now });
+    const chart = new Chart({
+      title: name,
+      unit: unitOf(name),
+      x: TIME,
+      signal,
+      lines: estimators.lines,
+      legend: now,
+    });
     return { name, now, chart };
   });
   function draw() {
     const points = withGaps(feed.trace.points);
     charts.forEach(({ name, chart }, i) => {
       const leastSpan = (size) => (isExponent(name) ? 0.1 : size / 5);
-      const content = estimators.content(points, (result) => result.coefficients?.[name], (result) => result.std?.[name], leastSpan);
+      const content = estimators.content(
+        points,
+        (result) => result.coefficients?.[name],
+        (result) => result.std?.[name],
+        leastSpan,
+      );
       chart.node.hidden = i >= 4 && !content.range; // the axial pair needs fz
       chart.set({ ...content, marks: marksOf(feed.events, false) });
     });
@@ -137,10 +195,14 @@ export function coefficientsTab(feed, { signal }) {
   function update() {
     const { coefficients, std } = leadOf(feed.estimate);
     for (const { name, now } of charts) {
-      fill(now, uncertain(coefficients?.[name], std?.[name], isExponent(name) ? 3 : undefined), (text) => text);
+      setText(now, uncertain(coefficients?.[name], std?.[name]));
     }
     redraw();
   }
-  const grid = el("div.coefficient-grid", {}, charts.map(({ chart }) => chart.node));
+  const grid = el(
+    "div.coefficient-grid",
+    {},
+    charts.map(({ chart }) => chart.node),
+  );
   return { node: el("div.coefficients", {}, estimators.legend, grid), update, overTime: true };
 }
