@@ -10,6 +10,7 @@ from urllib.parse import quote
 import pytest
 
 from chipwatch.errors import InputError
+from chipwatch.plant.mqtt_broker import KEEPALIVE_S
 from chipwatch.protocol.commands import ToolChange
 from chipwatch.server.node import open_node
 from chipwatch.server.settings import load_settings
@@ -203,8 +204,7 @@ def test_a_handshake_that_hangs_does_not_hold_up_the_exit(tmp_path):
         service = Service(tmp_path, "--mqtt", f"mqtts://127.0.0.1:{mute.getsockname()[1]}").start(wait=False)
         try:
             with mute.accept()[0]:
-                assert service.stop() == 0
-            assert "timed out" not in service.log
+                assert service.stop(timeout_s=KEEPALIVE_S - 1) == 0  # before the handshake gives up
         finally:
             service.kill()
 

@@ -16,7 +16,7 @@ from chipwatch.server.node import open_node
 from chipwatch.server.sessions import END
 from chipwatch.server.settings import load_settings
 from chipwatch.server.store import Commit, FencedError, Record, Row, StoreError
-from tests.support.brokers import Nats, open_store, paused, until
+from tests.support.brokers import Nats, free_port, open_store, paused, until
 from tests.support.certificates import write_identity
 
 pytestmark = pytest.mark.anyio
@@ -224,6 +224,36 @@ async def test_a_released_store_opens_and_goes_on(file, connect, admin):
     assert (claim.record, claim.checkpoint) == (Record("a.1", "config", 1.5, "status 34"), b"state 34")
     await store.commit(claim, Commit("s", b"c", rows([35]), rows([3])))
     assert (await history(store), await store.events("a.1", 0, 9)) == (rows(range(1, 36)), rows([1, 2, 3]))
+
+
+async def test_a_cluster_keeps_the_store_in_as_many_copies_as_asked(tmp_path):
+    routes = [f"nats://127.0.0.1:{free_port()}" for _ in range(3)]
+    async with AsyncExitStack() as stack:
+        urls = []
+        for number, route in enumerate(routes):
+            flags = [
+                "-n",
+                f"n{number}",
+                "--cluster_name",
+                "c",
+                "--cluster",
+                route,
+                "--routes",
+                ",".join(routes),
+            ]
+            urls.append(stack.enter_context(Nats(tmp_path / str(number), *flags)).url)
+        sessions = await stack.enter_async_context(
+            open_node(load_settings(nats=",".join(urls), nats_replicas=3))
+        )
+        assert await eventually(sessions.infos) == []
+        stores = [await open_store(url) for url in urls[1:]]
+        for store in stores:
+            stack.push_async_callback(store.close)
+        await stores[0].commit(await claimed(stores[0]), Commit("1", b"1", rows([1])))
+        assert await history(stores[1]) == rows([1])
+        client = await nats.connect(urls[0])
+        stack.push_async_callback(client.close)
+        assert [each.config.num_replicas for each in await client.jsm().streams_info()] == [3] * 4
 
 
 async def readiness(expected, **flags):

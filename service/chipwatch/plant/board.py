@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 _SCAN_S = 1.0
 _SCANNED_A_SECOND = 50  # more sessions are scanned less often
+_PASS_S = 0.02
+_PASSED_A_SECOND = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +53,11 @@ class Board:
         self._active: set[str] = set()
         self._reading: dict[str, bool] = {}  # true where it must be read once more
         self._trouble = Trouble(log)
+
+    @property
+    def pause_s(self) -> float:
+        """Between a bridge's passes over the readings, so that changes share a pass."""
+        return max(_PASS_S, len(self.readings) / _PASSED_A_SECOND)
 
     @asynccontextmanager
     async def following(self) -> AsyncIterator["Board"]:

@@ -14,12 +14,12 @@ from chipwatch.plant.duty import Duty
 from chipwatch.plant.mqtt_broker import Broker, BrokerError, Connection, Message
 from chipwatch.plant.mqtt_ledger import Ledger
 from chipwatch.plant.tasks import SideLoop, Tasks, Trouble, wait_for
+from chipwatch.protocol.results import Estimate
 from chipwatch.server.sessions import Sessions
 
 log = logging.getLogger(__name__)
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 5.0
-_PASS_S = 0.02  # changes within this time share one pass over the sessions
 _EVENTS_A_PAGE = 20  # as many as the client has in flight
 _RETAINED = ("estimate", "status")
 
@@ -82,8 +82,8 @@ class _Publisher:
         self._ledger = ledger
         self._interval_s = sessions.settings.mqtt_interval_s
         self._board = Board(sessions, min(self._interval_s, 1.0))
-        self._retained: dict[str, str] = {}
-        self._shown: dict[str, tuple[Reading, bool]] = {}
+        self._estimates: dict[str, Estimate] = {}  # as the broker retains them
+        self._statuses: dict[str, object] = {}
         self._due_at = 0.0
 
     async def run(self) -> None:
@@ -97,7 +97,7 @@ class _Publisher:
                 await self._connection.publish([])  # raises if the connection has ended
                 if board.complete:
                     await self._pass(dict(board.readings))
-                await asyncio.sleep(_PASS_S)
+                await asyncio.sleep(board.pause_s)
 
     async def _pass(self, readings: dict[str, Reading]) -> None:
         entries = {key: self._ledger.entry(reading.info) for key, reading in readings.items()}
@@ -108,18 +108,22 @@ class _Publisher:
             if missing := readings[session_id].info.event_count - entry.seq:
                 entry.seq = await self._send_events(session_id, entry.seq, missing)
         await self._ledger.save()
-        if (now := time.monotonic()) >= self._due_at:
-            late = now - self._due_at > self._interval_s
-            self._due_at = (now if late else self._due_at) + self._interval_s
-            await self._connection.publish([each for r in readings.values() for each in self._news(r)])
+        news = self._new_estimates(readings) if self._is_due() else []
+        await self._connection.publish(news + self._new_statuses(readings))
+
+    def _is_due(self) -> bool:
+        if (now := time.monotonic()) < self._due_at:
+            return False
+        late = now - self._due_at > self._interval_s
+        self._due_at = (now if late else self._due_at) + self._interval_s
+        return True
 
     async def _clear(self, session_id: str) -> None:
         topics = [_topic(session_id, leaf) for leaf in _RETAINED]
         await self._connection.publish([Message(topic, "", 1, True) for topic in topics])
         del self._ledger.entries[session_id]
-        self._shown.pop(session_id, None)
-        for topic in topics:
-            self._retained.pop(topic, None)
+        self._estimates.pop(session_id, None)
+        self._statuses.pop(session_id, None)
 
     async def _send_events(self, session_id: str, after: int, missing: int) -> int:
         """One page a pass, so that a long backlog delays no other session. Returns the last `seq` sent."""
@@ -133,26 +137,28 @@ class _Publisher:
             self._board.changed.set()
         return rows[-1].key if rows else after
 
-    def _news(self, reading: Reading) -> list[Message]:
-        """The retained messages that differ from the broker's.
-
-        Estimates go at QoS 0: at QoS 1 they would fill an absent subscriber's queue, and displace events.
-        """
-        info, stale = reading.info, reading.stale
-        if (shown := self._shown.get(info.id)) and shown[0] is reading and shown[1] == stale:
-            return []
-        self._shown[info.id] = reading, stale
-        status = {
-            "name": info.config.name,
-            "created_at": info.created_at,
-            "stale": stale,
-            "stale_since": reading.sampled_at if stale else None,
-        }
+    def _new_estimates(self, readings: dict[str, Reading]) -> list[Message]:
+        """At QoS 1 they would fill an absent subscriber's queue, and displace its events."""
         news = []
-        for leaf, text in zip(_RETAINED, (info.estimate.model_dump_json(), json.dumps(status)), strict=True):
-            if self._retained.get(topic := _topic(info.id, leaf)) != text:
-                self._retained[topic] = text
-                news.append(Message(topic, text, 0, True))
+        for session_id, reading in readings.items():
+            if self._estimates.get(session_id) != (estimate := reading.info.estimate):
+                self._estimates[session_id] = estimate
+                news.append(Message(_topic(session_id, "estimate"), estimate.model_dump_json(), 0, True))
+        return news
+
+    def _new_statuses(self, readings: dict[str, Reading]) -> list[Message]:
+        news = []
+        for session_id, reading in readings.items():
+            stale = reading.stale
+            status = {
+                "name": reading.info.config.name,
+                "created_at": reading.info.created_at,
+                "stale": stale,
+                "stale_since": reading.sampled_at if stale else None,
+            }
+            if self._statuses.get(session_id) != status:
+                self._statuses[session_id] = status
+                news.append(Message(_topic(session_id, "status"), json.dumps(status), 0, True))
         return news
 
 

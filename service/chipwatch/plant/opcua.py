@@ -32,7 +32,6 @@ from chipwatch.server.settings import Settings, is_loopback
 
 log = logging.getLogger(__name__)
 
-_PASS_S = 0.02  # changes within this time share one pass over the sessions
 _STALE_CHECK_S = 0.25
 _STOP_S = 0.25
 _ENCRYPTED = [
@@ -94,7 +93,7 @@ async def _show_for_ever(board: Board, space: Space, side: SideLoop) -> None:
             await side.call(space.show(dict(board.readings)))
         except Exception:  # to stop here would leave old values Good
             log.exception("OPC UA: a session could not be shown")
-        await asyncio.sleep(_PASS_S)
+        await asyncio.sleep(board.pause_s)
 
 
 async def _start(settings: Settings, address: Address) -> tuple[Server, Space]:

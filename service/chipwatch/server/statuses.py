@@ -23,6 +23,7 @@ _STATUS = {
     "session_failed": 500,
     "internal_error": 500,
     "store_damaged": 500,
+    "store_newer": 500,
     "not_ready": 503,
     "stopping": 503,
     "session_busy": 503,
