@@ -1,8 +1,8 @@
 """An estimator that picks its own agility: interacting Kalman filters, from static to fast.
 
 Each filter tracks (level, shape, rate of the level) of the three directions; see `mechanics.laws`. They
-differ only in how fast they let these change. A filter's weight follows its likelihood, and each is pulled
-towards the mixture as far as its own weight has fallen, so none is lost when its time comes. Time is
+differ only in how fast they let these change. A filter's weight follows its likelihood, and one that has
+lost its weight is pulled towards the others, so none is astray when its time comes. Time is
 counted in revolutions of used samples, so skipping changes nothing. Filters lie along the last axis.
 """
 
@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, long_kernel, vector_kernel
+from chipwatch.compiled import Flags, Floats, dot, kernel, long_kernel, vector_kernel
 from chipwatch.config import AdaptiveConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
@@ -18,20 +18,21 @@ from chipwatch.mechanics.laws import TERMS, coefficient_moments, coefficient_slo
 
 # One column a filter. Random walks are per square root of a revolution, and relative to the level.
 # The first filter is static, the last takes steps, and those between follow ever faster trends.
-#                     rate's walk, rate at the start, level's walk, shape's walk, weight at the start
+# Per filter: rate's walk, rate at the start, level's walk, shape's walk, how often a revolution it ends by
+# itself, weight at the start.
 FILTERS = np.array(
     [
-        [0.0, 0.0, 0.0, 0.0, 0.5],
-        [2e-6, 1e-4, 0.0, 2e-5, 0.1],
-        [3e-5, 1e-3, 0.0, 3e-4, 0.1],
-        [3e-4, 1e-2, 0.0, 2e-3, 0.1],
-        [3e-3, 3e-2, 0.0, 5e-3, 0.1],
-        [2e-2, 5e-2, 0.0, 1e-2, 0.04],
-        [8e-2, 5e-2, 0.0, 2e-2, 0.04],
-        [0.0, 0.0, 0.15, 3e-2, 0.02],
+        [0.0, 0.0, 0.0, 0.0, 0.0, 0.3],
+        [2e-6, 1.5e-4, 0.0, 2e-5, 0.0, 0.2],
+        [3e-5, 1e-3, 0.0, 3e-4, 0.0, 0.15],
+        [3e-4, 5e-3, 0.0, 2e-3, 0.0, 0.15],
+        [3e-3, 2e-2, 0.0, 5e-3, 0.01, 0.1],
+        [2e-2, 4e-2, 0.0, 1e-2, 0.03, 0.05],
+        [8e-2, 6e-2, 0.0, 2e-2, 0.1, 0.05],
+        [0.0, 0.0, 0.4, 3e-2, 8.0, 1e-3],
     ]
 ).T.copy()
-RATE_WALK, FIRST_RATE, LEVEL_WALK, SHAPE_WALK, FIRST_WEIGHT = range(5)
+RATE_WALK, FIRST_RATE, LEVEL_WALK, SHAPE_WALK, ENDING, FIRST_WEIGHT = range(6)
 COUNT, SIZE = 8, 9
 _STEPS_PER_REVOLUTION = 32
 _COMMON = 0.7  # correlation of the tangential and radial changes: wear raises both
@@ -102,36 +103,53 @@ def _weigh(table: Floats) -> None:
 
 
 @vector_kernel
-def _mixture(table: Floats, size: int, mean: Floats, covariance: Floats) -> None:
+def _mixture(table: Floats, weights: Floats, size: int, mean: Floats, covariance: Floats) -> None:
     for a in range(size):
         mean[a] = 0.0
         for f in range(COUNT):
-            mean[a] += table[WEIGHT, f] * table[X + a, f]
+            mean[a] += weights[f] * table[X + a, f]
         for b in range(a + 1):
             total = 0.0
             for f in range(COUNT):
                 apart = (table[X + a, f] - mean[a]) * (table[X + b, f] - mean[b])
-                total += table[WEIGHT, f] * (table[COVARIANCE + a * SIZE + b, f] + apart)
+                total += weights[f] * (table[COVARIANCE + a * SIZE + b, f] + apart)
             covariance[a, b] = covariance[b, a] = total if a // 6 == b // 6 else 0.0
+
+
+@kernel
+def _joint_scale(mean: Floats, a: int, b: int) -> float:
+    """Covariance of the levels at a and b, when each changes by a relative one sigma."""
+    related, floor = 1.0 if a == b else _COMMON if a + b == 3 else 0.0, 0.1 * abs(mean[0])
+    return float(related * max(abs(mean[a]), floor) * max(abs(mean[b]), floor))
 
 
 @vector_kernel
 def _interact(
-    table: Floats, size: int, switch: float, mean: Floats, covariance: Floats, pull: Floats
+    table: Floats, size: int, filters: Floats, ending: Floats, mean: Floats, covariance: Floats, pull: Floats
 ) -> None:
-    """Let each filter take over from the mixture with probability `switch`."""
-    _mixture(table, size, mean, covariance)
+    """Let each filter end with its probability in `ending`, and all take over from those that do.
+
+    Steps get half of that weight, since a step is soon over and needs it. Levels and shapes are inherited;
+    rates start afresh, or the fast filters' would swamp the slow ones'.
+    """
+    freed = dot(ending, table[WEIGHT])
     for f in range(COUNT):
-        table[WEIGHT, f] = (1 - switch) * table[WEIGHT, f] + switch / COUNT
-        pull[f] = switch / COUNT / table[WEIGHT, f]
+        pull[f] = ending[f] * table[WEIGHT, f] / freed
+    _mixture(table, pull, size, mean, covariance)
+    for f in range(COUNT):
+        gained = freed / 2 if f == COUNT - 1 else freed / (2 * COUNT - 2)
+        table[WEIGHT, f] = (1 - ending[f]) * table[WEIGHT, f] + gained
+        pull[f] = gained / table[WEIGHT, f]
+    for a in range(2, size, 3):
+        mean[a] = 0.0
     for a in range(size):
         for b in range(0 if a < 6 else 6, 6 if a < 6 else SIZE):
+            inherited = covariance[a, b] if a % 3 < 2 and b % 3 < 2 else 0.0
+            fresh = _joint_scale(mean, a - 2, b - 2) if a % 3 == 2 and b % 3 == 2 else 0.0
             for f in range(COUNT):
                 apart = (table[X + a, f] - mean[a]) * (table[X + b, f] - mean[b])
-                own = table[COVARIANCE + a * SIZE + b, f]
-                table[COVARIANCE + a * SIZE + b, f] += pull[f] * (
-                    covariance[a, b] - own + (1 - pull[f]) * apart
-                )
+                change = inherited + fresh * filters[FIRST_RATE, f] ** 2 - table[COVARIANCE + a * SIZE + b, f]
+                table[COVARIANCE + a * SIZE + b, f] += pull[f] * (change + (1 - pull[f]) * apart)
     for a in range(size):
         for f in range(COUNT):
             table[X + a, f] += pull[f] * (mean[a] - table[X + a, f])
@@ -142,27 +160,21 @@ def _advance(table: Floats, size: int, dt: float, filters: Floats, mean: Floats)
     """Move every filter on by `dt` revolutions."""
     for a in range(0, size, 3):
         for f in range(COUNT):
-            keep = 1.0 if filters[RATE_WALK, f] > 0 else 0.0
-            table[X + a + 2, f] *= keep
             table[X + a, f] += dt * table[X + a + 2, f]
-            for b in range(size):
-                table[COVARIANCE + (a + 2) * SIZE + b, f] *= keep
+        for b in range(size):
+            for f in range(COUNT):
                 table[COVARIANCE + a * SIZE + b, f] += dt * table[COVARIANCE + (a + 2) * SIZE + b, f]
-            for b in range(size):
-                table[COVARIANCE + b * SIZE + a + 2, f] *= keep
+        for b in range(size):
+            for f in range(COUNT):
                 table[COVARIANCE + b * SIZE + a, f] += dt * table[COVARIANCE + b * SIZE + a + 2, f]
-    floor = 0.1 * abs(mean[0])
     for a in range(0, size, 3):
         for b in range(0, size, 3):
-            related = 1.0 if a == b else _COMMON if a + b == 3 else 0.0
-            scale = related * dt * max(abs(mean[a]), floor) * max(abs(mean[b]), floor)
+            scale = dt * _joint_scale(mean, a, b)
             for f in range(COUNT):
                 table[COVARIANCE + a * SIZE + b, f] += scale * filters[LEVEL_WALK, f] ** 2
                 table[COVARIANCE + (a + 2) * SIZE + b + 2, f] += scale * filters[RATE_WALK, f] ** 2
         for f in range(COUNT):
-            if (
-                table[COVARIANCE + (a + 1) * (SIZE + 1), f] < 0.09
-            ):  # a shape cannot be less known than its box
+            if table[COVARIANCE + (a + 1) * (SIZE + 1), f] < 0.09:  # no less known than its box
                 table[COVARIANCE + (a + 1) * (SIZE + 1), f] += dt * filters[SHAPE_WALK, f] ** 2
 
 
@@ -209,7 +221,7 @@ def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Float
 def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[Floats, Floats]:
     table = state.reshape((-1, COUNT))
     mean, covariance, law, spread = np.empty(SIZE), np.empty((SIZE, SIZE)), np.empty(6), np.empty((6, 6))
-    _mixture(table, SIZE, mean, covariance)
+    _mixture(table, table[WEIGHT], SIZE, mean, covariance)
     for a in range(6):
         law[a] = mean[a + a // 2]
         for b in range(6):
@@ -237,7 +249,7 @@ def _run(
 ) -> None:
     table, work = state.reshape((-1, COUNT)), np.empty((12, COUNT))
     mean, covariance, pull = np.empty(SIZE), np.empty((SIZE, SIZE)), np.empty(COUNT)
-    stride = max(4, round(per_revolution / _STEPS_PER_REVOLUTION))
+    ending, stride = np.empty(COUNT), max(4, round(per_revolution / _STEPS_PER_REVOLUTION))
     for i in range(use.size):
         if not use[i]:
             continue
@@ -258,7 +270,11 @@ def _run(
             table[SINCE_STEP, 0] = 0
             _weigh(table)
             _constrain(table, size, kienzle, h0, bounds)
-            _interact(table, size, min(switch * dt, 0.5), mean, covariance, pull)
+            for f in range(COUNT):
+                ending[f] = min((switch + filters[ENDING, f]) * dt, 0.5)
+            _interact(table, size, filters, ending, mean, covariance, pull)
+            for a in range(0, size, 3):
+                mean[a] = dot(table[WEIGHT], table[X + a])
             _rescale(table, size, mean)
             _advance(table, size, dt, filters, mean)
         if trace.size:
@@ -287,7 +303,9 @@ class Adaptive(Estimator):
         table[REFERENCE, pair] = level
         p = table[COVARIANCE:].reshape(SIZE, SIZE, COUNT)
         p[own, :] = p[:, own] = 0
-        for offset, sigma in enumerate([level_spread, shape_spread, level_spread * FILTERS[FIRST_RATE]]):
+        for offset, sigma in enumerate(
+            [level_spread, shape_spread, max(abs(level), level_spread) * FILTERS[FIRST_RATE]]
+        ):
             p[3 * pair + offset, 3 * pair + offset] = sigma**2
         if pair == 0:
             table[SINCE_STEP], table[WEIGHT], table[SQUARES], table[PRODUCT] = 0, FILTERS[FIRST_WEIGHT], 0, 1

@@ -69,7 +69,8 @@ def _table(results: "Results") -> Table:
     from chipwatch_sim.study import monte_carlo, paper
 
     deviations = [abs(value) for value in monte_carlo.deviations(results).values()]
-    caption = f"Deviation from the paper: mean {sum(deviations) / len(deviations):.1%}, largest {max(deviations):.1%}"
+    mean = sum(deviations) / len(deviations)
+    caption = f"Deviation from the paper: mean {mean:.1%}, largest {max(deviations):.1%}"
     table = Table("method", *paper.CASES, title="rms of ΔFt in N: ours (the paper's)", caption=caption)
     for method in paper.METHODS:
         texts = []
