@@ -210,6 +210,8 @@ def check_cut(tool: ToolConfig, cut: CutConfig, sample_rate_hz: float) -> None:
     """Raise ValueError, naming the field, if this tool and sample rate cannot have this cut."""
     if cut.radial_depth_mm > tool.diameter_mm and not math.isclose(cut.radial_depth_mm, tool.diameter_mm):
         raise ValueError("cut.radial_depth_mm is more than tool.diameter_mm")
+    if cut.radial_depth_mm < tool.diameter_mm / 1000:
+        raise ValueError("cut.radial_depth_mm is less than a thousandth of tool.diameter_mm")
     samples = 60 * sample_rate_hz / cut.spindle_rpm
     if not MIN_SAMPLES_PER_REVOLUTION <= samples <= MAX_SAMPLES_PER_REVOLUTION:
         raise ValueError(

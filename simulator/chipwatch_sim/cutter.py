@@ -48,19 +48,16 @@ class Cutter:
         self._feed_per_turn = cut.feed_per_tooth_mm * scenario.teeth
         pitch = np.array(scenario.pitch_deg or [1.0] * scenario.teeth, dtype=float)
         self._trail = TURN * (np.cumsum(pitch) - pitch) / pitch.sum()
-        self._discs = [disc for number in range(scenario.discs) if (disc := self._disc(cut, number))]
+        self._discs = [self._disc(cut, number) for number in range(scenario.discs)]
 
-    def _disc(self, cut: CutConfig, number: int) -> Disc | None:
+    def _disc(self, cut: CutConfig, number: int) -> Disc:
         tool = self._scenario
         thickness = cut.axial_depth_mm / tool.discs
         height = (number + 0.5) * thickness
         corner = tool.corner_radius_mm
         sin_kappa = math.sqrt(1 - (1 - height / corner) ** 2) if height < corner else 1.0
         radius = tool.diameter_mm / 2 - corner * (1 - sin_kappa)
-        wall = tool.diameter_mm / 2 - cut.radial_depth_mm
-        arc = cutting_arc(radius, wall)
-        if arc == 0:
-            return None
+        arc = cutting_arc(tool.diameter_mm / 2, tool.diameter_mm / 2 - cut.radial_depth_mm)
         # Successive trochoids cross a little behind the axis, so the true chip outlasts 0 and π.
         beyond = min(self._feed_per_turn / radius, 0.5) if tool.trochoidal else 0.0
         first, last = -beyond, arc + (beyond if arc == math.pi else 0.0)

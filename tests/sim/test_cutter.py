@@ -63,12 +63,11 @@ def one_sample(s, theta):
     dz, corner = s.axial_depth_mm / s.discs, s.corner_radius_mm
     for z in (np.arange(s.discs) + 0.5) * dz:
         kappa = math.acos(1 - z / corner) if z < corner else math.pi / 2
-        radius = 5 - corner + corner * math.sin(kappa)
         lag = z * math.tan(math.radians(s.helix_deg)) / 5
         grow = s.runout_um / 1000 * np.cos(trail[:-1] + lag - math.radians(s.runout_angle_deg))
         for j in range(s.teeth):
             phi = theta - trail[j] - lag
-            side = radius * math.cos(phi) * (1 if s.direction == "up" else -1)
+            side = 5 * math.cos(phi) * (1 if s.direction == "up" else -1)
             if math.sin(phi) <= 0 or side < 5 - s.radial_depth_mm:
                 continue
             feeds = np.cumsum([s.pitch_deg[j - m] for m in range(1, s.teeth + 1)]) / 360 * s.teeth * 0.1
@@ -135,15 +134,9 @@ def test_the_next_tooth_takes_the_chip_only_where_the_broken_one_missed_it():
 def test_the_volume_removed_does_not_depend_on_which_tooth_removes_it(fault):
     record = simulate(FINE.replace(**AREA, **fault, frame="edge", teeth=3, revolutions=2))
     assert record.clean[0, 3600:].mean() * 2 * math.pi == pytest.approx(
-        0.3 * np.mean([_width(z, fault.get("corner_radius_mm", 0)) for z in np.arange(0.001, 2, 0.002)]) * 2,
+        0.3 * 0.6 * 2,  # feed a turn, the integral of sin φ over the arc, depth
         rel=3e-3,
     )
-
-
-def _width(height, corner):
-    """The disc's radial depth over its radius, which is ∫ sin φ dφ over its arc."""
-    radius = 5 - corner + math.sqrt(corner**2 - max(corner - height, 0) ** 2)
-    return (radius - 2) / radius
 
 
 def test_a_ball_ends_edge_is_as_long_as_its_arc():

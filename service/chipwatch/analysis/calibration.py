@@ -16,7 +16,6 @@ from pydantic import BaseModel
 
 from chipwatch.analysis.mean_force import mean_force
 from chipwatch.config import COEFFICIENTS, SessionConfig
-from chipwatch.errors import InputError
 from chipwatch.protocol.results import Notice
 from chipwatch.recordings.recording import Progress, Recording
 from chipwatch.recordings.table import Floats
@@ -49,8 +48,7 @@ def mean_force_matrices(config: SessionConfig) -> tuple[Floats, Floats]:
     thickness = cut.axial_depth_mm / tool.discs
     below_flank = np.maximum(tool.corner_radius_mm - (np.arange(tool.discs) + 0.5) * thickness, 0)
     sin_kappa = np.sqrt(1 - (below_flank / (tool.corner_radius_mm or 1)) ** 2)
-    radius = tool.diameter_mm / 2 - tool.corner_radius_mm * (1 - sin_kappa)
-    arc = np.arccos(np.clip((tool.diameter_mm / 2 - cut.radial_depth_mm) / radius, -1, 1))
+    arc = np.full(tool.discs, math.acos(max(1 - 2 * cut.radial_depth_mm / tool.diameter_mm, -1)))
     ends = np.array([0 * arc, arc] if cut.direction == "up" else [math.pi - arc, math.pi + 0 * arc])
 
     def matrix(one: Floats, sin: Floats, cos: Floats, weight: Floats | float) -> Floats:
@@ -73,8 +71,6 @@ def calibrate_recordings(recordings: Sequence[Recording], progress: Progress) ->
     axes = min(len(recording.forces) for recording in recordings)
     channels = (("ft", "fr", "fz") if config.signal.frame == "edge" else ("fx", "fy", "fz"))[:axes]
     cutting, edge = (matrix[:axes, :axes] for matrix in mean_force_matrices(config))
-    if not edge.any():
-        raise InputError("invalid_config", "cut.radial_depth_mm is too small for the tool's corner to cut.")
     points = [
         _point(recording, channels, n, len(recordings), progress) for n, recording in enumerate(recordings)
     ]

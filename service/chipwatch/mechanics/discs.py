@@ -24,11 +24,9 @@ MEASURED = ONE + 1  # x, y, z
 TEETH = MEASURED + 3  # Fx, Fy, Ft of each tooth
 
 # Last axis of `elements` [tooth, disc]; COS and SIN are of its angle behind the tool's.
-COS, SIN, WIDTH, SIN_KAPPA, WALL = range(5)
-# Entries of `settings`.
-CHIP, SIDE, EDGE_WIDTH, THIN, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(8)
-
-_THINNEST = 1e-6  # of h0; the interpolation is poor below, and the force nil
+COS, SIN, WIDTH, SIN_KAPPA = range(4)
+# Entries of `settings`. Under THINNEST times h0 a chip is none: Kienzle's interpolation is poor there.
+CHIP, SIDE, WALL, EDGE_WIDTH, THIN, THINNEST, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(10)
 
 
 @kernel
@@ -70,7 +68,7 @@ def _sum_discs(
         for d in range(elements.shape[1]):
             s = sin * elements[j, d, COS] - cos * elements[j, d, SIN]
             c = cos * elements[j, d, COS] + sin * elements[j, d, SIN]
-            inside = side * c - elements[j, d, WALL]
+            inside = side * c - settings[WALL]
             if s <= 0 or inside < -edge * s:
                 continue
             h, leader, feed = math.inf, j, 0.0
@@ -80,7 +78,7 @@ def _sum_discs(
                 if candidate < h:
                     h, leader, feed = candidate, k, feeds[j, back]
             h *= elements[j, d, SIN_KAPPA]
-            if h < _THINNEST * h0:
+            if h < settings[THINNEST] * h0:
                 continue
             p, q = 1.0, 0.0
             if not settings[EDGE_FRAME]:

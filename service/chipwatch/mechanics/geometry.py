@@ -91,15 +91,13 @@ class Geometry:
         radius, corner = self.tool.diameter_mm / 2, self.tool.corner_radius_mm
         cos_kappa = np.clip(1 - self.heights / corner, 0, 1) if corner else np.zeros(self.tool.discs)
         sin_kappa = np.sqrt(1 - cos_kappa**2)
-        elements = np.empty((*self._trails.shape, 5))
+        elements = np.empty((*self._trails.shape, 4))
         elements[..., discs.COS], elements[..., discs.SIN] = np.cos(self._trails), np.sin(self._trails)
 
         elements[..., discs.WIDTH] = self.cut.axial_depth_mm / self.tool.discs / sin_kappa
         elements[..., discs.SIN_KAPPA] = sin_kappa
-        radii = radius - corner * (1 - sin_kappa)
-        elements[..., discs.WIDTH] *= radii if self.levered else 1.0
-        wall = (radius - self.cut.radial_depth_mm) / radii
-        elements[..., discs.WALL] = np.where(wall <= -1, -2.0, wall)  # in a slot there is no wall to cross
+        if self.levered:
+            elements[..., discs.WIDTH] *= radius - corner * (1 - sin_kappa)
         return elements
 
     @cached_property
@@ -112,6 +110,8 @@ class Geometry:
         settings = np.empty(discs.SETTINGS)
         settings[discs.CHIP] = self.law.chip_mm
         settings[discs.SIDE] = 1 if self.cut.direction == "up" else -1
+        settings[discs.WALL] = math.cos(self.arc) if self.arc < math.pi else -2.0  # a slot has none
+        settings[discs.THINNEST] = 1e-6 if self.law.kienzle else 1e-12
         settings[discs.EDGE_WIDTH] = min(max(self.step_rad, disc_lag, 0.01), self.arc / 3)
         settings[discs.THIN] = (
             max(settings[discs.EDGE_WIDTH], 0.03) * self.cut.feed_per_tooth_mm / self.law.chip_mm
