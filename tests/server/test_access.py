@@ -1,3 +1,4 @@
+import asyncio
 import base64
 import datetime
 import ipaddress
@@ -8,11 +9,12 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
 from chipwatch.client import Client, ServiceError
 from tests.support.service import Service
-from tests.support.streams import open_socket, receive, stream
+from tests.support.streams import PATIENCE_S, open_socket, receive, stream
 
 WRITE, READ = "write/secret+1=", "read?secret>2"
 
@@ -60,9 +62,13 @@ def handshake(service, route, token=None, **options):
         options["ssl"] = ssl.create_default_context(cafile=service.ca_file)
     if token:
         options["additional_headers"] = {"Authorization": f"Bearer {token}"}
-    try:
-        with open_socket(service, route, **options) as socket:
+
+    async def attempt():  # the synchronous client can hang for good on a TLS handshake that is refused
+        async with connect(service.ws(route), proxy=None, open_timeout=PATIENCE_S, **options) as socket:
             return socket.subprotocol or 101
+
+    try:
+        return asyncio.run(attempt())
     except InvalidStatus as error:
         return error.response.status_code
 
