@@ -18,7 +18,7 @@ from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
 from chipwatch.history import Findings, History, Probation
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.monitoring.breakage import CONFIRMING_LAPS, collapsed_tooth
+from chipwatch.monitoring.breakage import CONFIRMING_LAPS, collapsed_tooth, vanished_tooth
 from chipwatch.monitoring.wear import WearMonitor
 from chipwatch.signal import channels, screen, tracker
 from chipwatch.signal.engagement import Engagement
@@ -295,10 +295,12 @@ class Identification(Stateful):
     def _lose_teeth(self, setting: Setting) -> None:
         new = setting.lost_teeth & ~self.setting.lost_teeth
         self._use(setting)
-        if new and self.config.monitoring.enabled:
-            message = (
-                f"Tooth {new.bit_length() - 1} has lost its load, the others not: it is probably broken."
-            )
+        if new:
+            self._report_breakage(new.bit_length() - 1)
+
+    def _report_breakage(self, tooth: int) -> None:
+        if self.config.monitoring.enabled:
+            message = f"Tooth {tooth} has lost its load, the others not: it is probably broken."
             self.events.append(("breakage", message))
 
     def _monitor(self) -> None:
@@ -341,6 +343,7 @@ class Identification(Stateful):
             "level": engagement.level or follower.level,
             "model_error": engagement.model_error if engagement.level else follower.model_error,
             "runout": follower.runout.copy(),
+            "loads": follower.loads,
             "notice": self.hunter.notice,
         }
         self.hunter.restart(wary=reason == "load")
@@ -389,6 +392,11 @@ class Identification(Stateful):
         self.quality.forget(self.setting.revolution)
         begun = self.follower.begin(fit, self.rails)
         self.engagement.begin(self.follower.level, self.follower.model_error)
+        known, follower = self.hunter.known, self.follower
+        if known and not follower.flat and not self.setting.lost_teeth:
+            tooth = vanished_tooth(known["loads"], known["runout"], follower.loads, follower.runout)
+            if tooth is not None:
+                self._report_breakage(tooth)
         return begun
 
     def _lock(self, fit: Fit | None) -> None:

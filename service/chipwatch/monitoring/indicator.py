@@ -4,18 +4,30 @@ import math
 
 from chipwatch.checkpoint import Stateful
 
-_FEWEST_LAPS, _MOST_LAPS = 12, 300  # of a baseline
+_FEWEST_LAPS, _MOST_LAPS = 24, 300  # of a baseline
+_SETTLING_LAPS = 5  # just after the first lock, run-out and shapes are still rough
 _USELESS = 0.04  # a baseline that is less sure than this is none
 
 
 class Indicator(Stateful):
     """`precision` is the relative sigma aimed at, for the baseline and the smoothed value alike."""
 
-    STATE = ("count", "sums", "last", "noise", "smooth", "baseline", "baseline_sigma", "baseline_sums")
+    STATE = (
+        "settling",
+        "count",
+        "sums",
+        "last",
+        "noise",
+        "smooth",
+        "baseline",
+        "baseline_sigma",
+        "baseline_sums",
+    )
 
     def __init__(self, precision: float, baseline: float | None) -> None:
         self._precision = precision
         self.baseline, self.baseline_sigma = baseline, 0.0
+        self.settling = _SETTLING_LAPS
         self._restart()
 
     def _restart(self) -> None:
@@ -31,6 +43,9 @@ class Indicator(Stateful):
         return max(min(wanted, 1 / 6), 1 / 300, 1 / max(self.count, 1))
 
     def add(self, time_s: float, value: float) -> None:
+        if self.settling:
+            self.settling -= 1
+            return
         self.count += 1
         if self.count > 1:
             step = (value - self.last) ** 2 / 2
@@ -52,12 +67,14 @@ class Indicator(Stateful):
         time, square, mean, product = (s / self.count for s in self.sums)
         span = math.sqrt(max(square - time**2, 1e-30))
         slope, sigma = (product - time * mean) / span**2, math.sqrt(self.noise / self.count)
-        trending = abs(slope) * span > 4 * sigma
+        trending = abs(slope) * span > 3.5 * sigma
         if self.baseline is not None and self.baseline_sums:
             # The tool wore while its baseline was taken. Once that trend is clear, go back to its start.
-            if self.count >= 4 * self.baseline_sums[0]:
-                if trending and slope > 0:
-                    self.baseline -= min(slope * self.baseline_sums[1], 0.05 * self.baseline)
+            laps, middle_s = self.baseline_sums
+            if self.count >= 2.5 * laps and trending and slope > 0:
+                self.baseline -= min(slope * middle_s, 0.08 * self.baseline)
+                self.baseline_sums = None
+            elif self.count >= 5 * laps:
                 self.baseline_sums = None
         elif trending and abs(slope) * span > 0.03 * abs(mean):  # not settled
             self._restart()

@@ -1,13 +1,37 @@
-"""When a wear indicator will reach a limit, from a line through the later half of the tool's life."""
+"""When a wear indicator will reach a limit, from a line through the tool's life or its later half."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
+from chipwatch.compiled import Floats
 
 _MOST_BINS, _FEWEST_BINS = 64, 8
 _SIGNIFICANT = 5.0  # standard errors
+
+
+class _Line(NamedTuple):
+    middle: float
+    mean: float
+    slope: float
+    error: float  # of the slope
+    mean_variance: float
+    span: float
+
+
+def _line(bins: Floats, column: int) -> _Line:
+    """Least squares, with errors widened by as much as the residuals hang together."""
+    middle, mean = float(bins[:, 0].mean()), float(bins[:, column].mean())
+    time, value = bins[:, 0] - middle, bins[:, column] - mean
+    spread = float((time * time).sum())
+    slope = float((time * value).sum()) / spread
+    residual = value - slope * time
+    squares = float((residual * residual).sum()) + 1e-300
+    memory = min(max(float((residual[1:] * residual[:-1]).sum()) / squares, 0.0), 0.9)
+    variance = squares / (len(bins) - 2) * (1 + memory) / (1 - memory)
+    return _Line(middle, mean, slope, math.sqrt(variance / spread), variance / len(bins), float(np.ptp(time)))
 
 
 class Trend(Stateful):
@@ -37,19 +61,14 @@ class Trend(Stateful):
         """The time at which a column reaches `limit`, with its 95 % interval; None without a clear rise."""
         if len(self.bins) < _FEWEST_BINS:
             return None
-        recent = np.array(self.bins[-max(_FEWEST_BINS, len(self.bins) // 2) :])
-        middle, mean = float(recent[:, 0].mean()), float(recent[:, column].mean())
-        time, value = recent[:, 0] - middle, recent[:, column] - mean
-        spread = float((time * time).sum())
-        slope = float((time * value).sum()) / spread
-        residual = value - slope * time
-        squares = float((residual * residual).sum()) + 1e-300
-        memory = min(max(float((residual[1:] * residual[:-1]).sum()) / squares, 0.0), 0.9)
-        variance = squares / (len(recent) - 2) * (1 + memory) / (1 - memory)
-        error = math.sqrt(variance / spread)
-        if slope <= _SIGNIFICANT * error or slope * float(time[-1] - time[0]) < least_rise:
+        bins = np.array(self.bins)
+        line, whole = _line(bins[-max(_FEWEST_BINS, len(bins) // 2) :], column), _line(bins, column)
+        if abs(whole.slope - line.slope) < 2.5 * line.error:  # wear has kept its pace, so all of it counts
+            line = whole
+        middle, mean, slope, error, mean_variance, span = line
+        if slope <= _SIGNIFICANT * error or slope * span < least_rise:
             return None
-        gap, gap_error = limit - mean, 2 * math.sqrt(variance / len(recent) + (least_rise / 2) ** 2)
+        gap, gap_error = limit - mean, 2 * math.sqrt(mean_variance + (least_rise / 2) ** 2)
         return [
             middle + gap / slope,
             middle + (gap - gap_error) / (slope + math.copysign(2.2 * error, gap - gap_error)),

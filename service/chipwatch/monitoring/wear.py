@@ -12,7 +12,7 @@ from chipwatch.monitoring.trend import Trend
 _LEVELS = ("ok", "warning", "alarm")
 _SHAPE_DOUBT = 0.04  # on real tools one cut's exponent does not carry to another feed better than this
 _HELD_LAPS = 2  # a lap counts only once it is clear that no exit began in it
-_LEAST_RISE = 0.01  # of the baseline, for a trend
+_LEAST_RISES = (0.01, 0.03)  # of each baseline, for a trend: about its error, beyond the noise
 
 
 class WearMonitor(Stateful):
@@ -78,13 +78,13 @@ class WearMonitor(Stateful):
             and self.trend.crossing(
                 pair + 1,
                 indicator.baseline * (1 + self._limits[1]),
-                indicator.baseline * max(_LEAST_RISE, self.blur[pair]),
+                indicator.baseline * max(_LEAST_RISES[pair], self.blur[pair]),
             )
             for pair, indicator in enumerate((self.tangential, self.radial))
         )
         # The radial forecast is the noisier one, so it has to be clearly the earlier.
         self.crossing = (
-            radial if radial and (not tangential or radial[2] < tangential[0]) else tangential or None
+            radial if radial and (not tangential or radial[2] < tangential[1]) else tangential or None
         )
 
     def _events(self) -> list[tuple[str, str]]:

@@ -26,12 +26,13 @@ class Hunter(Stateful):
 
     STATE = (
         *("laps", "sizes", "age", "next_attempt", "next_diagnosis", "in_air", "wary"),
-        *("quiet", "held", "known", "notice"),
+        *("quiet", "hum", "held", "known", "notice"),
     )
 
     def __init__(self, zero: Zero) -> None:
         self._zero = zero
         self.quiet: float | None = None  # the variance of x and y together with no cutting
+        self.hum = 0.0  # the part of that which is not white
         self.known: dict[str, Any] | None = None  # level, model error and run-out of the last steady cut
         self.restart(wary=False)
 
@@ -57,7 +58,7 @@ class Hunter(Stateful):
 
     def examine(self, setting: Setting, rails: Floats, lap: Floats) -> Fit | None:
         """Take a lap in. A fit that is returned ends with it."""
-        seen = glance(lap)
+        seen = glance(np.where(channels.spikes(lap)[:, None], np.nan, lap))
         if seen.usable < max(8, len(lap) // 4):
             self.laps, self.sizes = [], []
             return None
@@ -104,7 +105,8 @@ class Hunter(Stateful):
             doubt = min(doubt, (0.4 * self.known["level"] * setting.geometry.unit_rms) ** 2)
         shift = float(((seen.mean[:2] - self._zero.value[:2]) ** 2).sum())
         still = shift <= 12 * self.quiet / seen.usable + doubt + floor
-        return still and seen.variance <= self.quiet * (1 + 6 / math.sqrt(seen.usable)) + floor
+        smooth = seen.structured <= 4 * self.hum + floor + 0.2 * self.quiet
+        return still and smooth and seen.variance <= self.quiet * (1 + 6 / math.sqrt(seen.usable)) + floor
 
     def _is_empty(self, setting: Setting, seen: Glance) -> bool:
         """White noise about a constant, in a cut that is sampled finely enough to look otherwise."""
@@ -122,7 +124,7 @@ class Hunter(Stateful):
             self.in_air, self.notice = True, notice
         measurement = np.array([seen.mean, np.nan_to_num(seen.variances) / seen.usable])
         if self.quiet is None or fresh:
-            self.quiet = seen.variance
+            self.quiet, self.hum = seen.variance, seen.structured
             self._zero.observe(*measurement)
         elif self.age:  # the first lap may hold the end of an exit
             self.held.append(measurement)
@@ -130,6 +132,7 @@ class Hunter(Stateful):
             self._zero.observe(*self.held.pop(0))
         self.age += 1
         self.quiet += max(0.05, 1 / self.age) * (min(seen.variance, 1.5 * self.quiet + 1e-12) - self.quiet)
+        self.hum += 0.05 * (seen.structured - self.hum)
         if not self.known and not self.notice:
             self._say(
                 Notice(
@@ -176,19 +179,14 @@ class Hunter(Stateful):
             entering = self._is_in_transit(setting) and sizes[-1] > 1.1 * sizes[0]
             if found is None and laps == held and self.age >= 4 and not (quietly or entering):
                 self._explain(window, rough)
-                if self.in_air:
-                    break
+            if self.in_air:
+                break
         return None
 
     def _best_fit(self, window: Window) -> Fit | None:
         """On a tool that has cut before, a tooth may have gone, or come back, since the last lock."""
         fit = lock.candidate(window)
-        if (
-            not self.known
-            or self.wary
-            or window.setting.config.tool.teeth == 1
-            or (fit and lock.is_clean(fit))
-        ):
+        if not self.known or window.setting.config.tool.teeth == 1 or (fit and lock.is_clean(fit)):
             return fit
         setting, tool = window.setting, window.setting.config.tool
         teeth = range(tool.teeth if window.encoder or tool.pitch_deg else 1)  # else the search tries each
@@ -266,7 +264,7 @@ class Hunter(Stateful):
         coarse = min(setting.geometry.arc, setting.geometry.period) <= 10 * setting.geometry.step_rad
         if self.age >= self.next_diagnosis and (seen.structured or coarse):
             self._postpone_diagnosis(setting)
-            engaged = not self._is_in_transit(setting)
+            engaged = self.age >= _MOST_LAPS or not self._is_in_transit(setting)
             better = diagnosis.better_configuration(window, rough, engaged)
             self._say(better.notice if better else diagnosis.no_pattern(window) if engaged else None)
         if self.notice and self.notice["code"] == "better_fit":
