@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
+_REORDERED = {"contract", "reassoc", "nsz"}
 
 
 def _compile(function: F, fastmath: set[str] | bool, nogil: bool) -> F:
@@ -39,7 +40,12 @@ def vector_kernel(function: F) -> F:
 
     Never for a loop over the samples of a block: its rounding would depend on the block's size.
     """
-    return _compile(function, {"contract", "reassoc", "nsz"}, nogil=False)
+    return _compile(function, _REORDERED, nogil=False)
+
+
+def inlined(function: F) -> F:
+    """A few lines of arithmetic that become part of the `vector_kernel` that calls them."""
+    return cast(F, numba.njit(forceinline=True, error_model="numpy", fastmath=_REORDERED)(function))
 
 
 @vector_kernel

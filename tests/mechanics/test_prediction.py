@@ -5,14 +5,9 @@ from chipwatch.errors import InputError
 from chipwatch.pipeline import Pipeline
 from chipwatch.protocol.commands import PredictRequest
 from chipwatch_sim import Scenario, simulate
-from tests.support.cuts import codes, everything_at_once, run
+from tests.support.cuts import codes, everything_at_once, run, true_peak
 
 CUT = Scenario(revolutions=60, runout_um=8)
-
-
-def true_peak(scenario, **conditions):
-    fine = scenario.replace(spindle_rpm=100, revolutions=1, air_before_s=0, air_after_s=0, **conditions)
-    return np.hypot(*simulate(fine).clean[:2]).max()
 
 
 @pytest.fixture(scope="module")

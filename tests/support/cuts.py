@@ -141,7 +141,7 @@ def steady_then_step(seed, frame="edge"):
     Returns the rms kc error of `adaptive` and `enkf_star` before the step, and `adaptive`'s largest error
     from two to ten revolutions after it.
     """
-    at = 500 * 234 + 31 * seed
+    at = 500 * 234 + 31 * (seed % 8)
     scenario = Scenario(frame=frame, revolutions=512, schedules=[step(at / 1e4, kt=1.15, kr=1.15)], seed=seed)
     result = run(scenario, angle=True, estimators=["adaptive", "enkf_star"], publish_interval_s=0.01)
     steady = [e for e in result.tracking if e.index <= at]
@@ -149,3 +149,8 @@ def steady_then_step(seed, frame="edge"):
         math.sqrt(np.mean([result.error(e, name) ** 2 for e in steady])) for name in ("adaptive", "enkf_star")
     ]
     return *errors, max(abs(result.error(e)) for e in result.tracking if at + 468 <= e.index <= at + 2340)
+
+
+def true_peak(scenario, **conditions):
+    fine = scenario.replace(spindle_rpm=100, revolutions=1, air_before_s=0, air_after_s=0, **conditions)
+    return np.hypot(*simulate(fine).clean[:2]).max()

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Floats, kernel, long_kernel, vector_kernel
+from chipwatch.compiled import Floats, inlined, kernel, long_kernel, vector_kernel
 from chipwatch.mechanics.laws import TERMS, polynomial
 
 # Columns of a row.
@@ -27,6 +27,12 @@ TEETH = MEASURED + 3  # Fx, Fy, Ft of each tooth
 COS, SIN, WIDTH, SIN_KAPPA = range(4)
 # Entries of `settings`. Under THINNEST times h0 a chip is none: Kienzle's interpolation is poor there.
 CHIP, SIDE, WALL, EDGE_WIDTH, THIN, THINNEST, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(10)
+# Rows of the list of one tooth's discs in the cut. The chip, and how it moves with the angle and with the
+# run-out's components, are over h0; _INSIDE is negative beyond the wall.
+_H, _COS, _SIN, _AREA, _INSIDE, _BY_ANGLE, _BY_FIRST, _BY_SECOND = range(8)
+_LANES = 4
+
+Nine = tuple[float, float, float, float, float, float, float, float, float]
 
 
 @kernel
@@ -49,75 +55,99 @@ def _node_weights(matrix: Floats, law: Floats, thin: float) -> Floats:
 
 
 @vector_kernel
-def _sum_discs(
-    elements: Floats,
-    feeds: Floats,
-    radii: Floats,
-    settings: Floats,
-    weights: Floats,
-    cos: float,
-    sin: float,
-    sums: Floats,
-    rows: Floats,
-    i: int,
+def _engage(
+    elements: Floats, feeds: Floats, radii: Floats, settings: Floats, j: int, cos: float, sin: float, cut: Floats
+) -> int:
+    """List tooth j's discs that cut, or are at the wall, in the columns of `cut`. Returns their number.
+
+    The list is padded with discs of no width to whole vectors.
+    """
+    teeth, h0, side, edge, count = elements.shape[0], settings[CHIP], settings[SIDE], settings[EDGE_WIDTH], 0
+    for d in range(elements.shape[1]):
+        s = sin * elements[j, d, COS] - cos * elements[j, d, SIN]
+        c = cos * elements[j, d, COS] + sin * elements[j, d, SIN]
+        inside = side * c - settings[WALL]
+        if s <= 0 or inside < -edge * s:
+            continue
+        h, leader, feed = math.inf, j, 0.0
+        for back in range(teeth):  # the surface was left by whichever earlier tooth cut deepest
+            k = j - 1 - back if back < j else j - 1 - back + teeth
+            candidate = feeds[j, back] * s + radii[j, d] - radii[k, d]
+            if candidate < h:
+                h, leader, feed = candidate, k, feeds[j, back]
+        scale = elements[j, d, SIN_KAPPA] / h0
+        if h * scale < settings[THINNEST]:
+            continue
+        cut[_H, count], cut[_COS, count], cut[_SIN, count] = h * scale, c, s
+        cut[_AREA, count], cut[_INSIDE, count] = elements[j, d, WIDTH] * h0, inside
+        cut[_BY_ANGLE, count] = scale * feed * c
+        cut[_BY_FIRST, count] = scale * (elements[j, d, COS] - elements[leader, d, COS])
+        cut[_BY_SECOND, count] = scale * (elements[j, d, SIN] - elements[leader, d, SIN])
+        count += 1
+    while count % _LANES:
+        cut[_H, count], cut[_AREA, count], cut[_INSIDE, count] = 1.0, 0.0, -1.0
+        count += 1
+    return count
+
+
+@inlined
+def _powers(r: float) -> Nine:
+    r2 = r * r
+    r3, r4 = r2 * r, r2 * r2
+    return 1.0, r, r2, r3, r4, r4 * r, r4 * r2, r4 * r3, r4 * r4
+
+
+@inlined
+def _weighted(w: Floats, n: int, x: Nine) -> float:
+    low = w[n, 0] * x[0] + w[n, 1] * x[1] + w[n, 2] * x[2] + w[n, 3] * x[3] + w[n, 4] * x[4]
+    return float(low + w[n, 5] * x[5] + w[n, 6] * x[6] + w[n, 7] * x[7] + w[n, 8] * x[8])
+
+
+@inlined
+def _plus(t: Nine, a: float, x: Nine) -> Nine:
+    low = (t[0] + a * x[0], t[1] + a * x[1], t[2] + a * x[2], t[3] + a * x[3], t[4] + a * x[4])
+    return (*low, t[5] + a * x[5], t[6] + a * x[6], t[7] + a * x[7], t[8] + a * x[8])
+
+
+@vector_kernel
+def _sum_tooth(
+    cut: Floats, count: int, settings: Floats, weights: Floats, j: int, sums: Floats, rows: Floats, i: int
 ) -> float:
-    """Add one tool angle to `sums` [3, TERMS] and to row i. Returns the summed chip thickness."""
-    teeth, h0, side, edge = elements.shape[0], settings[CHIP], settings[SIDE], settings[EDGE_WIDTH]
-    total = 0.0
-    for j in range(teeth):
-        for d in range(elements.shape[1]):
-            s = sin * elements[j, d, COS] - cos * elements[j, d, SIN]
-            c = cos * elements[j, d, COS] + sin * elements[j, d, SIN]
-            inside = side * c - settings[WALL]
-            if s <= 0 or inside < -edge * s:
-                continue
-            h, leader, feed = math.inf, j, 0.0
-            for back in range(teeth):  # the surface was left by whichever earlier tooth cut deepest
-                k = j - 1 - back if back < j else j - 1 - back + teeth
-                candidate = feeds[j, back] * s + radii[j, d] - radii[k, d]
-                if candidate < h:
-                    h, leader, feed = candidate, k, feeds[j, back]
-            h *= elements[j, d, SIN_KAPPA]
-            if h < settings[THINNEST] * h0:
-                continue
-            p, q = 1.0, 0.0
-            if not settings[EDGE_FRAME]:
-                p = -c * settings[FEED_COS] - s * settings[FEED_SIN]
-                q = s * settings[FEED_COS] - c * settings[FEED_SIN]
-            root, power = math.sqrt(math.sqrt(math.sqrt(h / h0))), elements[j, d, WIDTH] * h0
-            engaged = 1.0 if inside >= 0 else 0.0
-            ft = fr = dt = dr = 0.0
-            for k in range(TERMS):
-                ft += weights[0, k] * power
-                fr += weights[1, k] * power
-                dt += weights[2, k] * power
-                dr += weights[3, k] * power
-                sums[0, k] += engaged * p * power
-                sums[1, k] += engaged * q * power
-                sums[2, k] += engaged * power
-                power *= root
-            fx, fy = ft * p - fr * q, ft * q + fr * p
-            if inside < edge * s:  # the step at the wall, spread out so that it has a slope
-                rows[i, BY_ANGLE] -= side * fx / (2 * edge)
-                rows[i, BY_ANGLE + 1] -= side * fy / (2 * edge)
-            if inside < 0:
-                continue
-            total += h
-            per_chip = elements[j, d, SIN_KAPPA] / h
-            if h < settings[THIN] * h0:
-                dt, dr = weights[4, 0], weights[4, 1]
-                per_chip = elements[j, d, SIN_KAPPA] * elements[j, d, WIDTH]
-            dx, dy = (dt * p - dr * q) * per_chip, (dt * q + dr * p) * per_chip
-            turning = 1.0 - settings[EDGE_FRAME]
-            rows[i, BY_ANGLE] += dx * feed * c + turning * fy
-            rows[i, BY_ANGLE + 1] += dy * feed * c - turning * fx
-            for k in range(2):
-                change = elements[j, d, COS + k] - elements[leader, d, COS + k]
-                rows[i, BY_RUNOUT + 2 * k] += dx * change
-                rows[i, BY_RUNOUT + 2 * k + 1] += dy * change
-            rows[i, TEETH + 3 * j] += fx
-            rows[i, TEETH + 3 * j + 1] += fy
-            rows[i, TEETH + 3 * j + 2] += ft
+    """Add tooth j's listed discs to `sums` [3, TERMS] and to row i. Returns their summed chip over h0.
+
+    The loop has no branch and no store, and keeps its sums in tuples, so that the discs fill the lanes.
+    """
+    turning, edge, thin = 1.0 - settings[EDGE_FRAME], settings[EDGE_WIDTH], settings[THIN]
+    feed_cos, feed_sin, step = turning * settings[FEED_COS], turning * settings[FEED_SIN], settings[SIDE] / (2 * edge)
+    secant_t, secant_r = weights[4, 0], weights[4, 1]
+    by_p = by_q = by_one = rest = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    total = wall_x = wall_y = 0.0
+    for e in range(count):
+        h, c, s, inside, area = cut[_H, e], cut[_COS, e], cut[_SIN, e], cut[_INSIDE, e], cut[_AREA, e]
+        p, q = 1.0 - turning - c * feed_cos - s * feed_sin, s * feed_cos - c * feed_sin
+        x, engaged = _powers(math.sqrt(math.sqrt(math.sqrt(h)))), 1.0 if inside >= 0 else 0.0
+        by_p, by_q = _plus(by_p, engaged * area * p, x), _plus(by_q, engaged * area * q, x)
+        by_one, total = _plus(by_one, engaged * area, x), total + engaged * h
+        ft, fr = _weighted(weights, 0, x), _weighted(weights, 1, x)
+        fx, fy = ft * p - fr * q, ft * q + fr * p
+        at_wall = area if inside < edge * s else 0.0  # the step there is spread out, so that it has a slope
+        wall_x, wall_y = wall_x + at_wall * fx, wall_y + at_wall * fy
+        slope_t, slope_r = _weighted(weights, 2, x) / h, _weighted(weights, 3, x) / h
+        dt, dr = secant_t if h < thin else slope_t, secant_r if h < thin else slope_r
+        dx, dy = dt * p - dr * q, dt * q + dr * p
+        a, first, second = cut[_BY_ANGLE, e], cut[_BY_FIRST, e], cut[_BY_SECOND, e]
+        terms = (dx * a, dy * a, dx * first, dy * first, dx * second, dy * second, fx, fy, ft)
+        rest = _plus(rest, engaged * area, terms)
+    for k in range(TERMS):
+        sums[0, k] += by_p[k]
+        sums[1, k] += by_q[k]
+        sums[2, k] += by_one[k]
+    rows[i, BY_ANGLE] += rest[0] + turning * rest[7] - step * wall_x
+    rows[i, BY_ANGLE + 1] += rest[1] - turning * rest[6] - step * wall_y
+    for k in range(4):
+        rows[i, BY_RUNOUT + k] += rest[2 + k]
+    for k in range(3):
+        rows[i, TEETH + 3 * j + k] = rest[6 + k]
     return total
 
 
@@ -138,6 +168,7 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
 def fill_rows(
     elements: Floats,
     feeds: Floats,
+    reach: Floats,
     settings: Floats,
     matrix: Floats,
     lost: int,
@@ -150,6 +181,7 @@ def fill_rows(
     """Write a row and the summed chip thickness (mm) for each tool angle (rad).
 
     `feeds` [tooth, n] is the advance since the n+1-th tooth before; `lost` has a bit for each tooth gone.
+    A tooth can cut only while the tool angle's (cos, sin) times its `reach`[:2] is at least `reach`[2].
     `law` serves the slopes and the teeth's forces only.
     """
     radii = np.empty((elements.shape[0], elements.shape[1]))
@@ -158,11 +190,17 @@ def fill_rows(
             offset = runout[0] * elements[j, d, COS] + runout[1] * elements[j, d, SIN]
             radii[j, d] = -1e3 if lost >> j & 1 else offset
     weights, sums = _node_weights(matrix, law, settings[THIN]), np.zeros((3, TERMS))
+    cut = np.zeros((8, elements.shape[1] + _LANES))
     for i in range(angles.size):
         for k in range(rows.shape[1]):
             rows[i, k] = 0.0
         cos, sin = math.cos(angles[i]), math.sin(angles[i])
-        chips[i] = _sum_discs(elements, feeds, radii, settings, weights, cos, sin, sums, rows, i)
+        chips[i] = 0.0
+        for j in range(elements.shape[0]):
+            if cos * reach[j, 0] + sin * reach[j, 1] >= reach[j, 2]:
+                count = _engage(elements, feeds, radii, settings, j, cos, sin, cut)
+                if count:
+                    chips[i] += settings[CHIP] * _sum_tooth(cut, count, settings, weights, j, sums, rows, i)
         if chips[i] > 0:
             _to_polynomials(matrix, sums, rows, i)
 

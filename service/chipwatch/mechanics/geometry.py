@@ -101,7 +101,7 @@ class Geometry:
         return elements
 
     @cached_property
-    def _kernel_arguments(self) -> tuple[Floats, Floats, Floats, Floats, int]:
+    def _kernel_arguments(self) -> tuple[Floats, Floats, Floats, Floats, Floats, int]:
         teeth = self.tool.teeth
         before = (np.arange(teeth)[:, None] - 1 - np.arange(teeth)) % teeth
         feeds = np.cumsum(self._pitches[before], axis=1) * self.cut.feed_per_tooth_mm * teeth / TURN
@@ -118,7 +118,10 @@ class Geometry:
         )
         settings[discs.EDGE_FRAME] = self.frame == "edge"
         settings[[discs.FEED_COS, discs.FEED_SIN]] = math.cos(direction), math.sin(direction)
-        return self._elements, feeds, settings, self.law.matrix, self.lost_teeth
+        middle = self._trails.mean(axis=1) + (self.arc / 2 if self.cut.direction == "up" else math.pi - self.arc / 2)
+        half = (self.arc + float(np.ptp(self._trails[0]))) / 2 + 2 * settings[discs.EDGE_WIDTH]
+        reach = np.column_stack([np.cos(middle), np.sin(middle), np.full(teeth, math.cos(half) if half < math.pi else -2.0)])
+        return self._elements, feeds, reach, settings, self.law.matrix, self.lost_teeth
 
     @property
     def columns(self) -> int:

@@ -1,0 +1,151 @@
+"""The accuracy figures of the docs, on other seeds than the tests use. Not a timing."""
+
+import argparse
+import os
+from pathlib import Path
+
+import numpy as np
+
+from chipwatch.protocol.commands import PredictRequest
+from chipwatch_sim import Scenario
+from tests.support import cuts, lives, measured
+
+FIRST_SEED = 10_000
+ALL = ("adaptive", "enkf_star", "enkf", "rls")
+
+
+def seeds(count):
+    return range(FIRST_SEED, FIRST_SEED + count)
+
+
+def adaptive():
+    own, other, step = np.array([cuts.steady_then_step(seed) for seed in range(100, 130)]).T
+    print(f"500 steady revolutions, rms kc error: adaptive {own.mean():.2%}, enkf_star {other.mean():.2%}")
+    print(
+        f"  ratio {own.mean() / other.mean():.2f}; at most a fifth in {np.sum(own <= other / 5)} of 30 runs"
+    )
+    print(f"  largest error from two revolutions after a 15 % step: {step.max():.1%}")
+    for frame, angle in (("edge", True), ("machine", False)):
+        for wear in (0, 5):
+            scenario = Scenario(frame=frame, revolutions=200, wear_percent=wear)
+            shares = cuts.coverage(scenario, seeds(60), angle, ALL)
+            print(f"coverage, {frame} frame, {wear} % wear:", *(f"{n} {v:.1%}" for n, v in shares.items()))
+
+
+def sweep():
+    for transition, count in (("abrupt", 300), ("ramp", 100)):
+        rows = []
+        for seed in seeds(count):
+            scenario = cuts.everything_at_once(seed).replace(transition=transition)
+            *figures, result = cuts.judge(scenario)
+            sigma = result.last.estimators["adaptive"].kc_std / cuts.kc(result.last)
+            rows.append([*figures, sigma, len(result.events)])
+        error, runout, lock, unwarned, sigma, events = np.abs(rows).T
+        print(f"everything at once, {count} cuts, {transition} entry and exit:")
+        for name, values, limit in (
+            ("kc, %", 100 * error, 3),
+            ("run-out, µm", runout, 2),
+            ("lock, rev", lock, 5),
+        ):
+            print(
+                f"  {name:12} median {np.median(values):.2f}, within {limit}: {np.mean(values <= limit):.1%}"
+            )
+        print(f"  all three: {np.mean((error <= 0.03) & (runout <= 2) & (lock <= 5)):.1%}")
+        print(f"  worst final kc {error.max():.1%}; worst at any time without a warning {unwarned.max():.1%}")
+        print(
+            f"  final kc within 1.96 sigma: {np.mean(error <= 1.96 * sigma):.0%}; events: {events.sum():.0f}"
+        )
+
+
+def wear():
+    by_life = {}
+    for seed in seeds(90):
+        scenario = lives.worn_tool(seed)
+        result = cuts.run(scenario, estimators=["rls"])
+        misses, forecast = lives.crossings(result)
+        once = result.kinds == ["wear_warning", "wear_alarm"]
+        by_life.setdefault(scenario.duration_s, []).append([once, np.abs(misses).max(), abs(forecast)])
+    for seconds, rows in sorted(by_life.items()):
+        once, miss, forecast = np.array(rows).T
+        print(
+            f"life of {seconds / 0.0234:.0f} revolutions, {len(rows)} tools: each event once {once.sum():.0f}, within 2 "
+            f"points {np.sum(miss <= 2)} (worst {miss.max():.1f}), time left within 20 % {np.sum(forecast <= 0.2)}"
+        )
+    errors = []
+    for seed in seeds(60):
+        scenario = cuts.everything_at_once(seed).replace(sample_rate_hz=10_000)
+        feed = 1.5 * scenario.feed_per_tooth_mm
+        peak = cuts.run(scenario, estimators=["adaptive"]).pipeline.predict(
+            PredictRequest(feed_per_tooth_mm=feed)
+        )
+        errors.append(abs(peak.peak_force_n.value / cuts.true_peak(scenario, feed_per_tooth_mm=feed) - 1))
+    print(
+        f"peak at 1.5 times the feed, 60 cuts: median error {np.median(errors):.1%}, worst {max(errors):.1%}"
+    )
+
+
+def shift():
+    for seed in seeds(3):
+        result = lives.healthy_shift(seed, 3600)
+        highest = max(e.wear.kc_percent for e in result.estimates if e.wear)
+        print(f"a healthy hour: events {result.kinds}, highest wear shown {highest:.1f} %")
+
+
+def recordings(figure=None):
+    if not (folder := os.environ.get("CHIPWATCH_RECORDINGS")):
+        print("recordings: CHIPWATCH_RECORDINGS is not set")
+        return
+    profiles = {}
+    for name, reference in measured.REFERENCES.items():
+        result, later = measured.run_recording(Path(folder), name)
+        last, profiles[name] = result.last, result.pipeline.profile()
+        own, star = ([cuts.kc(e, estimator) for e in later] for estimator in ALL[:2])
+        print(
+            f"| {name} | {np.mean(own):.0f} ({np.mean(own) / reference.kc - 1:+.1%}) "
+            f"| {last.estimators['adaptive'].kc_std / cuts.kc(last):.1%} | {np.std(own) / np.mean(own):.1%} "
+            f"| {np.mean(star) / reference.kc - 1:+.1%}, {np.std(star) / np.mean(star):.1%} "
+            f"| {last.spindle_rpm:.1f} ({reference.rpm}) | {last.r2:.3f} ({reference.r2}) | {last.runout_um:.1f} |"
+        )
+    if figure:
+        draw(profiles, figure)
+
+
+def draw(profiles, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((10, 3.2), layout="constrained")
+    for axes, name in zip(
+        figure.subplots(1, 3), ("bull-nose ap3", "Al 6061 quarter", "slot f900"), strict=True
+    ):
+        profile = profiles[name]
+        for channel, colour in (("fx", "#0072b2"), ("fy", "#d55e00")):
+            axes.plot(
+                profile.angle_deg,
+                profile.measured_n[channel],
+                color=colour,
+                alpha=0.45,
+                linewidth=2.5,
+                label=f"{channel} measured",
+            )
+            axes.plot(
+                profile.angle_deg,
+                profile.predicted_n[channel],
+                color=colour,
+                linewidth=1,
+                linestyle="--",
+                label=f"{channel} predicted",
+            )
+        axes.set(title=name, xlabel="tool angle, °", xticks=range(0, 361, 90))
+    figure.axes[0].set_ylabel("force, N")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parts = {part.__name__: part for part in (adaptive, sweep, wear, shift, recordings)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--figure", help="draw the recordings into this PNG file")
+    flags = parser.parse_args()
+    for name in [flags.only] if flags.only else parts:
+        parts[name](*[flags.figure] * (name == "recordings"))
