@@ -68,8 +68,9 @@ def wear():
     for seconds, rows in sorted(by_life.items()):
         once, miss, forecast = np.array(rows).T
         print(
-            f"life of {seconds / 0.0234:.0f} revolutions, {len(rows)} tools: each event once {once.sum():.0f}, within 2 "
-            f"points {np.sum(miss <= 2)} (worst {miss.max():.1f}), time left within 20 % {np.sum(forecast <= 0.2)}"
+            f"life of {seconds / 0.0234:.0f} revolutions, {len(rows)} tools: events once {once.sum():.0f}, "
+            f"within 2 points {np.sum(miss <= 2)} (worst {miss.max():.1f}), "
+            f"time left within 20 % {np.sum(forecast <= 0.2)}"
         )
     errors = []
     for seed in seeds(60):
@@ -104,7 +105,8 @@ def recordings(figure=None):
             f"| {name} | {np.mean(own):.0f} ({np.mean(own) / reference.kc - 1:+.1%}) "
             f"| {last.estimators['adaptive'].kc_std / cuts.kc(last):.1%} | {np.std(own) / np.mean(own):.1%} "
             f"| {np.mean(star) / reference.kc - 1:+.1%}, {np.std(star) / np.mean(star):.1%} "
-            f"| {last.spindle_rpm:.1f} ({reference.rpm}) | {last.r2:.3f} ({reference.r2}) | {last.runout_um:.1f} |"
+            f"| {last.spindle_rpm:.1f} ({reference.rpm}) | {last.r2:.3f} ({reference.r2}) "
+            f"| {last.runout_um:.1f} |"
         )
     if figure:
         draw(profiles, figure)

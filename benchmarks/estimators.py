@@ -10,6 +10,9 @@ import padasip
 from filterpy.kalman import EnsembleKalmanFilter
 
 from benchmarks._load import verdict
+from chipwatch.estimators.base import Samples
+from chipwatch.mechanics.geometry import NO_RUNOUT
+from chipwatch.mechanics.laws import typical_law
 from chipwatch.pipeline import warm_up
 from chipwatch_sim import Scenario
 from tests.support.oracles import discs_of, force, numpy_enkf, slopes
@@ -32,10 +35,14 @@ def ours(name):
     def job(bench):
         """Geometry included: that of the skipped samples too. In blocks of 100, as in a stream."""
         estimator, angles = bench.estimator(name), np.radians(bench.record.angle_deg)
+        geometry, law, whole, chips = bench.setting.geometry, typical_law(), bench.samples(), np.empty(100)
+        rows = np.empty((100, geometry.columns))
         for start in range(0, angles.size, 100):
-            samples = bench.samples(slice(start, start + 100))
-            samples.rows = bench.setting.geometry.rows(angles[start : start + 100])[0]
-            estimator.update(samples)
+            part = slice(start, start + 100)
+            geometry.fill(angles[part], NO_RUNOUT, law, rows, chips)
+            estimator.update(
+                Samples(rows, whole.forces[part], chips >= 0.01, whole.variance, whole.per_revolution)
+            )
         assert abs(bench.kc_error(estimator)) < 0.1
 
     return job

@@ -1,7 +1,9 @@
 """How kernels are compiled, and the little linear algebra that they share."""
 
+import functools
 import math
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
+RELEASE_SAMPLES = 128
 _REORDERED = {"contract", "reassoc", "nsz"}
 
 
@@ -30,9 +33,22 @@ def kernel(function: F) -> F:
     return _compile(function, False, nogil=False)
 
 
-def long_kernel(function: F) -> F:
-    """As `kernel`, but without the GIL: for the heavy loops over samples."""
-    return _compile(function, False, nogil=True)
+def sample_loop(samples: str) -> Callable[[F], F]:
+    """A `kernel` that releases the GIL when its argument `samples` is long enough for that to pay."""
+
+    def decorate(function: F) -> F:
+        twin = FunctionType(function.__code__, function.__globals__)
+        twin.__qualname__ = f"{function.__qualname__}_nogil"  # numba's cache goes by this name
+        holding, releasing = kernel(function), _compile(twin, False, nogil=True)
+        position = function.__code__.co_varnames.index(samples)
+
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            return (releasing if len(arguments[position]) >= RELEASE_SAMPLES else holding)(*arguments)
+
+        return cast(F, run)
+
+    return decorate
 
 
 def vector_kernel(function: F) -> F:

@@ -22,7 +22,7 @@ def _config(estimators: list[str]) -> SessionConfig:
     return SessionConfig.model_validate(
         {
             "tool": {"diameter_mm": 10, "teeth": 2},
-            "cut": {"spindle_rpm": 6000, "feed_per_tooth_mm": 0.1, "axial_depth_mm": 2, "radial_depth_mm": 3},
+            "cut": {"spindle_rpm": 3000, "feed_per_tooth_mm": 0.1, "axial_depth_mm": 2, "radial_depth_mm": 3},
             "signal": {"sample_rate_hz": 10_000},
             "estimators": estimators,
         }
@@ -30,17 +30,18 @@ def _config(estimators: list[str]) -> SessionConfig:
 
 
 def run(create: Callable[[SessionConfig], "Pipeline"], progress: Callable[[int, int], None]) -> None:
+    """The laps are longer than `RELEASE_SAMPLES` and the last is cut short, so both kinds of loop run."""
     steps = 2 + 2 * len(_STAGES)
     progress(0, steps)
     geometry = Setting.first(_config(["rls"])).geometry
-    angles = np.arange(400, dtype=np.float64) * geometry.step_rad
-    signal = forces(geometry.rows(angles)[0], typical_law(2000.0)).T + np.sin(np.arange(400) ** 2.0)
+    angles = np.arange(700, dtype=np.float64) * geometry.step_rad
+    signal = forces(geometry.rows(angles)[0], typical_law(2000.0)).T + np.sin(np.arange(700) ** 2.0)
     progress(1, steps)
     for number, estimators in enumerate(_STAGES):
         pipeline = create(_config(estimators))
-        pipeline.push(Block(0, signal[:, :200], np.degrees(angles[:200]) if number else None))
+        pipeline.push(Block(0, signal[:, :400], np.degrees(angles[:400]) if number else None))
         progress(2 + 2 * number, steps)
-        pipeline.push(Block(200, signal[:, 200:], np.degrees(angles[200:]) if number else None))
+        pipeline.push(Block(400, signal[:, 400:], np.degrees(angles[400:]) if number else None))
         progress(3 + 2 * number, steps)
     pipeline.predict(PredictRequest())
     progress(steps, steps)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, dot, kernel, long_kernel, vector_kernel
+from chipwatch.compiled import Flags, Floats, dot, kernel, sample_loop, vector_kernel
 from chipwatch.config import AdaptiveConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
@@ -232,7 +232,7 @@ def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[F
     return coefficients, spread
 
 
-@long_kernel
+@sample_loop("use")
 def _run(
     state: Floats,
     kienzle: bool,

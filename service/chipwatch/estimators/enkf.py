@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, long_kernel, vector_kernel
+from chipwatch.compiled import Flags, Floats, inlined, kernel, sample_loop, vector_kernel
 from chipwatch.config import EnkfConfig, EnkfStarConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.estimators.draws import normal_table, uniform, uniforms, window
@@ -67,6 +67,12 @@ def _mean(values: Floats) -> float:
     return total / values.size
 
 
+@inlined
+def _clip(value: float, low: float, high: float) -> float:
+    value = low if value < low else value
+    return high if value > high else value
+
+
 @vector_kernel
 def _assimilate(
     members: Floats,
@@ -85,15 +91,17 @@ def _assimilate(
         innovation[j] = measured + sigma * normals[j] - predicted[j]
         predicted[j] -= mean
         spread += predicted[j] * predicted[j]
-    for row in range(first, last):
-        values, low, high, cross = members[row], bounds[0, row], bounds[1, row], 0.0
+    scale = 1 / (spread + count * variance)
+    for row in range(first, last, 2):
+        k_low, k_high, m_low, m_high = bounds[0, row], bounds[1, row], bounds[0, row + 1], bounds[1, row + 1]
+        k_gain = m_gain = 0.0
         for j in range(count):
-            cross += values[j] * predicted[j]
-        gain = cross / (spread + count * variance)
+            k_gain += members[row, j] * predicted[j]
+            m_gain += members[row + 1, j] * predicted[j]
+        k_gain, m_gain = k_gain * scale, m_gain * scale
         for j in range(count):
-            moved = values[j] + gain * innovation[j]
-            moved = low if moved < low else moved
-            values[j] = high if moved > high else moved
+            members[row, j] = _clip(members[row, j] + k_gain * innovation[j], k_low, k_high)
+            members[row + 1, j] = _clip(members[row + 1, j] + m_gain * innovation[j], m_low, m_high)
     for j in range(count):
         predicted[j] = 0.0
 
@@ -125,7 +133,7 @@ def _inflate(
     state[DRAWS] += size + rows
 
 
-@long_kernel
+@sample_loop("use")
 def _run(
     state: Floats,
     kienzle: bool,

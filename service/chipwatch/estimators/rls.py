@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, long_kernel
+from chipwatch.compiled import Flags, Floats, kernel, sample_loop
 from chipwatch.config import RlsConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
@@ -67,7 +67,7 @@ def _project(state: Floats, p: Floats, first: int, last: int, bounds: Floats) ->
         state[a] = min(max(state[a], bounds[0, a]), bounds[1, a])
 
 
-@long_kernel
+@sample_loop("use")
 def _run(
     state: Floats,
     kienzle: bool,
@@ -147,7 +147,7 @@ class Rls(Estimator):
         return self.state[:6].copy(), self.state[COVARIANCE:].reshape(6, 6) * noise
 
 
-@long_kernel
+@sample_loop("force")
 def unguarded_rls(
     chips_mm: Floats, width_mm: float, force: Floats, start: Floats, forgetting: float, covariance: float
 ) -> Floats:

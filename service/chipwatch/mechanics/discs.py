@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Floats, inlined, kernel, long_kernel, vector_kernel
+from chipwatch.compiled import Floats, inlined, kernel, sample_loop, vector_kernel
 from chipwatch.mechanics.laws import TERMS, polynomial
 
 # Columns of a row.
@@ -56,7 +56,14 @@ def _node_weights(matrix: Floats, law: Floats, thin: float) -> Floats:
 
 @vector_kernel
 def _engage(
-    elements: Floats, feeds: Floats, radii: Floats, settings: Floats, j: int, cos: float, sin: float, cut: Floats
+    elements: Floats,
+    feeds: Floats,
+    radii: Floats,
+    settings: Floats,
+    j: int,
+    cos: float,
+    sin: float,
+    cut: Floats,
 ) -> int:
     """List tooth j's discs that cut, or are at the wall, in the columns of `cut`. Returns their number.
 
@@ -118,7 +125,11 @@ def _sum_tooth(
     The loop has no branch and no store, and keeps its sums in tuples, so that the discs fill the lanes.
     """
     turning, edge, thin = 1.0 - settings[EDGE_FRAME], settings[EDGE_WIDTH], settings[THIN]
-    feed_cos, feed_sin, step = turning * settings[FEED_COS], turning * settings[FEED_SIN], settings[SIDE] / (2 * edge)
+    feed_cos, feed_sin, step = (
+        turning * settings[FEED_COS],
+        turning * settings[FEED_SIN],
+        settings[SIDE] / (2 * edge),
+    )
     secant_t, secant_r = weights[4, 0], weights[4, 1]
     by_p = by_q = by_one = rest = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     total = wall_x = wall_y = 0.0
@@ -164,7 +175,7 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
         sums[0, k] = sums[1, k] = sums[2, k] = 0.0
 
 
-@long_kernel
+@sample_loop("angles")
 def fill_rows(
     elements: Floats,
     feeds: Floats,

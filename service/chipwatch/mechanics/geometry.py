@@ -118,9 +118,13 @@ class Geometry:
         )
         settings[discs.EDGE_FRAME] = self.frame == "edge"
         settings[[discs.FEED_COS, discs.FEED_SIN]] = math.cos(direction), math.sin(direction)
-        middle = self._trails.mean(axis=1) + (self.arc / 2 if self.cut.direction == "up" else math.pi - self.arc / 2)
+        middle = self._trails.mean(axis=1) + (
+            self.arc / 2 if self.cut.direction == "up" else math.pi - self.arc / 2
+        )
         half = (self.arc + float(np.ptp(self._trails[0]))) / 2 + 2 * settings[discs.EDGE_WIDTH]
-        reach = np.column_stack([np.cos(middle), np.sin(middle), np.full(teeth, math.cos(half) if half < math.pi else -2.0)])
+        reach = np.column_stack(
+            [np.cos(middle), np.sin(middle), np.full(teeth, math.cos(half) if half < math.pi else -2.0)]
+        )
         return self._elements, feeds, reach, settings, self.law.matrix, self.lost_teeth
 
     @property

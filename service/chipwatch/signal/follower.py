@@ -69,7 +69,7 @@ class Verdict:
 class Follower(Stateful):
     STATE = (
         *("tracker", "ripple", "flat", "encoder", "channels", "levels", "first_memory", "first_filter"),
-        *("level", "model_error", "ripple_power", "doubt", "loads", "slip", "noise"),
+        *("level", "model_error", "ripple_power", "doubt", "loads", "slip", "noise", "learned"),
     )
 
     def __init__(self, setting: Setting, zero: Zero) -> None:
@@ -89,6 +89,7 @@ class Follower(Stateful):
 
     def use_setting(self, setting: Setting) -> None:
         self.setting, geometry = setting, setting.geometry
+        self.learned = 0  # laps, under this setting
         used = np.mean(geometry.table[1] >= max(setting.config.chip_threshold_mm, 1e-12))
         self.per_revolution = max(float(used) * setting.revolution, 1.0)
         per_tooth = setting.revolution * geometry.cutting_share / setting.config.tool.teeth
@@ -297,7 +298,9 @@ class Follower(Stateful):
             regression.residual_after(slopes, residual, step), now.angles, now.ok, cutting, self._block
         )
         self._expect_trend(level / self.level - 1, verdict.level_sigma, mean, covariance, applied)
-        self.doubt = tracker.doubt(mean, covariance, applied, matrix, errors, offsets)
+        self.learned += 1
+        if self.learned < 16 or self.learned % 4 == 0:  # it settles soon, and is not cheap
+            self.doubt = tracker.doubt(mean, covariance, applied, matrix, errors, offsets)
         self.level = level
         self.model_error += _FADE * (model_error - self.model_error)
         self.ripple_power += _FADE * ((spread - white) / expected - self.ripple_power)

@@ -62,16 +62,28 @@ def linearise(
 
 
 @kernel
+def is_axial(parameter: int) -> bool:
+    return parameter == OFFSET + 2 or LAW + 4 <= parameter < TREND
+
+
+@kernel
+def _bears_on(parameter: int, channel: int) -> bool:
+    return (
+        parameter == OFFSET + channel if OFFSET <= parameter < LAW else is_axial(parameter) == (channel == 2)
+    )
+
+
+@kernel
 def normal_equations(slopes: Floats, residual: Floats, weights: Floats, first: int) -> tuple[Floats, Floats]:
     """J'WJ and J'Wr. Parameters before `first` get no information."""
     matrix, vector = np.zeros((SIZE, SIZE)), np.zeros(SIZE)
     for c in range(slopes.shape[0]):
         for a in range(first, SIZE):
-            if dot(slopes[c, a], slopes[c, a]) == 0:
+            if not _bears_on(a, c):
                 continue
             vector[a] += weights[c] * dot(slopes[c, a], residual[c])
             for b in range(first, a + 1):
-                if b == a or matrix[b, b] > 0:
+                if _bears_on(b, c):
                     matrix[a, b] += weights[c] * dot(slopes[c, a], slopes[c, b])
                     matrix[b, a] = matrix[a, b]
     return matrix, vector

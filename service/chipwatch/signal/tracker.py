@@ -23,6 +23,7 @@ from chipwatch.signal.regression import (
     SIZE,
     SPEED,
     TREND,
+    is_axial,
     keep_physical,
     offset_trust,
     spreads,
@@ -105,8 +106,7 @@ def _with_prior(matrix: Floats, spread: Floats, scale: Floats) -> Floats:
 def _model_error_scale(errors: Floats) -> Floats:
     scale = np.empty(SIZE)
     for a in range(SIZE):
-        axial = a == OFFSET + 2 or LAW + 4 <= a < TREND
-        scale[a] = 1 / math.sqrt(max(errors[1 if axial else 0], 1e-6))
+        scale[a] = 1 / math.sqrt(max(errors[1 if is_axial(a) else 0], 1e-6))
     return scale
 
 
@@ -131,7 +131,7 @@ def correct(
     gradient = vector + times(information, mean - applied)
     # Model error returns in every lap. So must the prior of what it pulls at, or it would win in the end.
     for a in (RUNOUT, RUNOUT + 1, LAW + 1, LAW + 3, LAW + 5):
-        weight = errors[1 if a == LAW + 5 else 0] / spread[a] ** 2
+        weight = errors[1 if is_axial(a) else 0] / spread[a] ** 2
         information[a, a] += weight
         gradient[a] += weight * ((TYPICAL_SHAPES[(a - LAW) // 2] if a > LAW else 0.0) - applied[a])
     posterior = inverse(information + matrix)
