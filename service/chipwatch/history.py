@@ -1,11 +1,17 @@
 """The estimators' states at the ends of recent laps, to return to when samples prove misleading."""
 
+import copy
 from typing import Any, TypedDict
 
 from chipwatch.checkpoint import Stateful
 from chipwatch.compiled import Floats
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.signal.fit import Fit
+from chipwatch.signal.follower import Follower, Verdict
+from chipwatch.signal.hunter import Hunter
 
 _STEADY_KEPT = 3  # an exit is noticed a lap or two after it begins
+_STILL_ENTERING = 0.05  # a rise this large, so soon after air, is not wear
 
 
 class Findings(TypedDict):
@@ -21,6 +27,24 @@ class Findings(TypedDict):
     flat: bool
     zero_assumed: bool
     notice: dict[str, str] | None  # from the lock
+
+
+def findings_of(
+    follower: Follower, r2: float | None, zero_measured: bool, notice: dict[str, str] | None
+) -> Findings:
+    setting, flat = follower.setting, follower.flat
+    return Findings(
+        rpm=None if flat else follower.tracker.mean_speed * setting.config.signal.sample_rate_hz * 60 / TURN,
+        runout=None if flat or setting.config.tool.teeth == 1 else follower.runout.copy(),
+        visible_runout=setting.geometry.visible_runout @ follower.runout,
+        loads=None if flat else follower.loads,
+        doubt=follower.doubt,
+        r2=r2,
+        unexplained=follower.unexplained,
+        flat=flat,
+        zero_assumed=not zero_measured,
+        notice=notice,
+    )
 
 
 class Snapshot(TypedDict):
@@ -57,3 +81,29 @@ class History(Stateful):
         """Make `last` a snapshot from before the force began to fall."""
         if self.steady:
             self.last, self.steady = self.steady[0], self.steady[:1]
+
+    def begin_probation(self, hunter: Hunter, fit: Fit, wear: Stateful) -> None:
+        """The longer the hunter had to wait, the slower the entry may be, and the longer it is watched."""
+        laps = min(hunter.patience(fit.window.setting) - hunter.age, 6 + 2 * hunter.age)
+        if hunter.wary and laps > 0:
+            before = copy.deepcopy(wear.capture())
+            self.probation = Probation(
+                laps=laps,
+                level=fit.level,
+                age=hunter.age,
+                known=hunter.known,
+                wear=before,
+                snapshot=self.last,
+            )
+
+    def is_still_entering(self, verdict: Verdict) -> bool:
+        """Count a sound lap towards the probation, if there is one."""
+        probation = self.probation
+        if probation is None:
+            return False
+        probation["laps"], probation["age"] = probation["laps"] - 1, probation["age"] + 1
+        if verdict.level > probation["level"] * (1 + _STILL_ENTERING + 3 * verdict.level_sigma):
+            return True
+        if probation["laps"] <= 0:
+            self.probation = None
+        return False

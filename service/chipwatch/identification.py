@@ -4,8 +4,6 @@ Samples reach the estimators as they come. All decisions fall at the ends of lap
 indices, so nothing depends on how the samples were split into blocks.
 """
 
-import copy
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +14,11 @@ from chipwatch.compiled import Floats
 from chipwatch.config import BaselineConfig, CutConfig, SessionConfig
 from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
-from chipwatch.history import Findings, History, Probation
+from chipwatch.history import History, Probation, findings_of
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.monitoring.breakage import CONFIRMING_LAPS, collapsed_tooth, vanished_tooth
 from chipwatch.monitoring.wear import WearMonitor
-from chipwatch.signal import channels, screen, tracker
+from chipwatch.signal import channels, screen
 from chipwatch.signal.engagement import Engagement
 from chipwatch.signal.fit import Fit
 from chipwatch.signal.follower import Conditioned, Follower, Verdict
@@ -33,25 +31,14 @@ from chipwatch.signal.zero import Zero
 
 _GRACE_LAPS = 12  # after an announced change or a gap, a relock is no news
 _MOST_BLIND_LAPS = 100
-_STILL_ENTERING = 0.05  # a rise this large, so soon after air, is not wear
 
 
 class Identification(Stateful):
     STATE = (
-        *("zero", "hunter", "follower", "engagement", "quality", "bank", "history", "wear", "rails"),
-        *(
-            "locked",
-            "lap_index",
-            "used",
-            "spikes",
-            "clipped",
-            "suspects",
-            "blind",
-            "grace",
-            "reason",
-            "refit_from_rpm",
-        ),
-    )
+        "zero", "hunter", "follower", "engagement", "quality", "bank", "history", "wear", "rails", "locked",
+        "lap_index", "used", "spikes", "clipped", "suspects", "blind", "grace", "reason", "refit_from_rpm",
+        "interruptions",
+    )  # fmt: skip
 
     def __init__(self, config: SessionConfig) -> None:
         self.config, self.zero = config, Zero()
@@ -68,14 +55,12 @@ class Identification(Stateful):
 
     def _mount_tool(self, baseline: BaselineConfig | None) -> None:
         config, law = self.config, self.setting.law
-        self.follower, self.engagement, self.quality = (
-            Follower(self.setting, self.zero),
-            Engagement(),
-            Quality(),
-        )
+        self.follower = Follower(self.setting, self.zero)
+        self.engagement, self.quality = Engagement(), Quality()
         self.bank, self.history = Bank(config, law), History()
         self.wear = WearMonitor(config.monitoring, law, baseline)
         self.locked, self.blind, self.grace = False, 0, 0
+        self.interruptions = 0  # changes of the cut since the last lap that was learned from
         self.refit_from_rpm: float | None = None  # set while the follower awaits new conditions
         self.suspects: list[int | None] = []  # for each unsound lap in a row, its collapsed tooth
         self.reason: str | None = None  # why the last lock was let go: "load", "lost" or none to speak of
@@ -162,10 +147,13 @@ class Identification(Stateful):
         self._close(filled)
         self._use(setting)
         self.grace = _GRACE_LAPS
+        self.interruptions += bool(filled or self.hunter.laps)
         if self.locked and not self.follower.flat:
             if filled:
                 self.follower.move_on(filled, self.rails)
             self.refit_from_rpm = self.refit_from_rpm or rpm
+            if filled:
+                self._coast()
         elif self.locked:
             self._release(None)
         elif not self.hunter.in_air:
@@ -196,14 +184,9 @@ class Identification(Stateful):
         self.zero.advance(samples / self.config.signal.sample_rate_hz)
 
     def _estimate(self, part: Conditioned, used: int) -> None:
-        self.bank.update(
-            Samples(
-                *self.follower.for_estimators(part),
-                part.use,
-                self.follower.variance,
-                self.follower.per_revolution,
-            )
-        )
+        follower = self.follower
+        rows, forces = follower.for_estimators(part)
+        self.bank.update(Samples(rows, forces, part.use, follower.variance, follower.per_revolution))
         self.used += used
 
     def _roll_back(self) -> None:
@@ -220,7 +203,7 @@ class Identification(Stateful):
         was_following, rows, zero = self.following, follower.current, follower.levels[screen.ZERO]
         verdict = follower.judge(lambda gains: collapsed_tooth(gains, fraction) is not None)
         if verdict and verdict.sound and was_following:
-            self.quality.add(self.lap_index, rows.rows, rows.angles, rows.ok, self.bank.lead_levels(), zero)
+            self.quality.add(self.lap_index, rows, self.bank.lead_levels(), zero)
         channels.update_rails(lap, self._first_rails, self.rails)
         self._close(len(lap))
         follower.end_lap(lap, self.rails)
@@ -241,8 +224,8 @@ class Identification(Stateful):
             self._release(None)
 
     def _after_sound_lap(self, lap: Floats, verdict: Verdict) -> None:
-        follower, self.suspects, self.blind = self.follower, [], 0
-        if self._is_still_entering(verdict):
+        follower, self.suspects, self.blind, self.interruptions = self.follower, [], 0, 0
+        if self.history.is_still_entering(verdict):
             self._release("load")
             return
         if self.engagement.is_leaving(verdict.level, verdict.level_sigma, verdict.model_error):
@@ -259,17 +242,6 @@ class Identification(Stateful):
             self._release(None)
         elif follower.flat:
             self._look_for_angle(lap)
-
-    def _is_still_entering(self, verdict: Verdict) -> bool:
-        probation = self.history.probation
-        if probation is None:
-            return False
-        probation["laps"], probation["age"] = probation["laps"] - 1, probation["age"] + 1
-        if verdict.level > probation["level"] * (1 + _STILL_ENTERING + 3 * verdict.level_sigma):
-            return True
-        if probation["laps"] <= 0:
-            self.history.probation = None
-        return False
 
     def _retract(self, probation: Probation) -> None:
         """The lock was taken on a tool that was half way in: go back to before it, and wait on."""
@@ -305,32 +277,22 @@ class Identification(Stateful):
 
     def _monitor(self) -> None:
         self.wear.cutting_s += self.setting.lap_s
-        if not self.config.monitoring.enabled or self.engagement.falling or self.setting.lost_teeth:
+        settling = self.grace > _GRACE_LAPS // 2  # a machine takes a moment to reach what was announced
+        if (
+            not self.config.monitoring.enabled
+            or settling
+            or self.engagement.falling
+            or self.setting.lost_teeth
+        ):
             return
-        doubt = self.follower.doubt
-        zero_blur = 0.0 if self.setting.has_gaps else math.sqrt(doubt[0, tracker.TRACKED, 0])
-        variances = doubt[:2, tracker.OTHER, tracker.SHAPE_VARIANCE].tolist()
-        self.events += self.wear.add(
-            self.follower.law.tolist(), variances, zero_blur, self.setting.geometry.reference_chip_mm
-        )
+        follower, setting = self.follower, self.setting
+        chip_mm = setting.geometry.reference_chip_mm
+        self.events += self.wear.add(follower.law, follower.doubt, chip_mm, setting.has_gaps)
 
     def _remember(self, steady: bool) -> None:
         if not self.bank.pairs:
             return
-        follower, visible = self.follower, self.setting.geometry.visible_runout
-        rate = self.config.signal.sample_rate_hz
-        findings = Findings(
-            rpm=None if follower.flat else follower.tracker.mean_speed * rate * 60 / TURN,
-            runout=None if follower.flat or self.config.tool.teeth == 1 else follower.runout.copy(),
-            visible_runout=visible @ follower.runout,
-            loads=None if follower.flat else follower.loads,
-            doubt=follower.doubt,
-            r2=self.quality.r2,
-            unexplained=follower.unexplained,
-            flat=follower.flat,
-            zero_assumed=not self.zero.measured,
-            notice=self.hunter.notice,
-        )
+        findings = findings_of(self.follower, self.quality.r2, self.zero.measured, self.hunter.notice)
         self.history.add({"index": self.lap_index, "states": self.bank.states, "findings": findings}, steady)
 
     def _release(self, reason: str | None, leaving: bool = False) -> None:
@@ -348,6 +310,7 @@ class Identification(Stateful):
         }
         self.hunter.restart(wary=reason == "load")
         self.locked, self.suspects, self.blind, self.reason = False, [], 0, reason
+        self.refit_from_rpm = None
         self.wear.discard_recent()
         probation, self.history.probation = self.history.probation, None
         if probation and reason and not leaving:
@@ -403,17 +366,7 @@ class Identification(Stateful):
         """Follow a lock, if there is one, and give the estimators the samples that it was found on."""
         if fit is None:
             return
-        hunter = self.hunter
-        laps = min(hunter.patience(self.setting) - hunter.age, 6 + 2 * hunter.age) if hunter.wary else 0
-        if laps > 0:
-            self.history.probation = Probation(
-                laps=laps,
-                level=fit.level,
-                age=hunter.age,
-                known=hunter.known,
-                wear=copy.deepcopy(self.wear.capture()),
-                snapshot=self.history.last,
-            )
+        self.history.begin_probation(self.hunter, fit, self.wear)
         window, zero, used = self._follow(fit)
         samples, lap = fit.window.samples, self.setting.lap
         clipped = channels.clipped(samples, self.rails)
@@ -425,13 +378,6 @@ class Identification(Stateful):
         for start in range(0, len(samples) if used else 0, lap):
             part = window.part(start, start + lap)
             self._estimate(part, int(part.use.sum()))
-            self.quality.add(
-                self.lap_index - len(samples) + start,
-                part.rows,
-                part.angles,
-                part.ok,
-                self.bank.lead_levels(),
-                zero,
-            )
+            self.quality.add(self.lap_index - len(samples) + start, part, self.bank.lead_levels(), zero)
         self.history.steady = []
         self._remember(steady=True)

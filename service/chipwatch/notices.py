@@ -19,6 +19,12 @@ Warnings = Iterator[tuple[str, str]]
 
 def about_lock(session: Identification) -> Warnings:
     hunter = session.hunter
+    if session.interruptions >= 8 and not hunter.in_air:
+        yield (
+            "changes_too_often",
+            "The cut is changed so often that no whole revolution passes between two changes, and the angle "
+            "cannot be followed. Leave at least five revolutions between them.",
+        )
     if session.locked:
         if not session.bank.pairs:
             yield "no_used_samples", "Every sample is below chip_threshold_mm, so nothing is identified."

@@ -41,10 +41,10 @@ class Trend(Stateful):
 
     def __init__(self) -> None:
         self.bins: list[list[float]] = []
-        self.width, self.count, self.sums = 4, 0, [0.0] * 3
+        self.width, self.count, self.sums = 8, 0, [0.0] * 3
 
     def add(self, *values: float) -> bool:
-        """Returns whether enough is new for another forecast."""
+        """Returns whether a bin was completed."""
         self.sums, self.count = [s + v for s, v in zip(self.sums, values, strict=True)], self.count + 1
         if self.count < self.width:
             return False
@@ -55,7 +55,7 @@ class Trend(Stateful):
                 np.array(self.bins).reshape(-1, 2, 3).mean(axis=1).tolist(),
                 2 * self.width,
             )
-        return len(self.bins) * self.width % 16 == 0
+        return True
 
     def crossing(self, column: int, limit: float, least_rise: float) -> list[float] | None:
         """The time at which a column reaches `limit`, with its 95 % interval; None without a clear rise."""

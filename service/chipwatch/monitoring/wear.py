@@ -3,11 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from chipwatch.checkpoint import Stateful
+from chipwatch.compiled import Floats
 from chipwatch.config import BaselineConfig, MonitoringConfig
 from chipwatch.mechanics.laws import ForceLaw
 from chipwatch.monitoring.indicator import Indicator
 from chipwatch.monitoring.trend import Trend
+from chipwatch.signal.tracker import LEAN, OTHER, SHAPE_VARIANCE, TRACKED
 
 _LEVELS = ("ok", "warning", "alarm")
 _SHAPE_DOUBT = 0.04  # on real tools one cut's exponent does not carry to another feed better than this
@@ -19,17 +23,9 @@ class WearMonitor(Stateful):
     """Reads the tracker's coefficients, lap by lap, so that events do not depend on the estimators chosen."""
 
     STATE = (
-        "tangential",
-        "radial",
-        "trend",
-        "chip_mm",
-        "cutting_s",
-        "level",
-        "blur",
-        "crossing",
-        "rises",
-        "recent",
-    )
+        "tangential", "radial", "trend", "chip_mm", "cutting_s", "level", "blur", "crossing", "rises",
+        "recent", "leans",
+    )  # fmt: skip
 
     def __init__(self, config: MonitoringConfig, law: ForceLaw, baseline: BaselineConfig | None) -> None:
         self._config, self._law = config, law
@@ -41,51 +37,54 @@ class WearMonitor(Stateful):
         self.cutting_s, self.level = 0.0, 0
         self.blur = [0.0, 0.0]  # relative sigma of each indicator that no smoothing removes
         self.crossing: list[float] | None = None
-        self.recent: list[list[float]] = []  # laps not yet counted: time, both values, both blurs
+        self.recent: list[list[list[float]]] = []  # laps not yet counted
+        self.leans: list[float] | None = None  # by what share each level moves with its shape
         self.rises: list[list[float] | None] = [None, None]  # each indicator's, with its sigma
 
-    def add(
-        self, law: list[float], shape_variances: list[float], zero_blur: float, chip_mm: float
-    ) -> list[tuple[str, str]]:
-        """Take in a lap's levels and shapes, found at `chip_mm`. Returns events as (kind, message)."""
+    def add(self, law: Floats, doubt: Floats, chip_mm: float, gaps: bool) -> list[tuple[str, str]]:
+        """Take in a lap's levels and shapes, found at `chip_mm`. Returns events as (kind, message).
+
+        `doubt` is the tracker's. With `gaps` between the teeth, the zero is sure.
+        """
         if self.chip_mm is None:
             self.chip_mm = chip_mm
-        distance, values, blurs = abs(math.log(chip_mm / self.chip_mm)), [], []
-        for pair in range(2):
-            level, shape = law[2 * pair : 2 * pair + 2]
-            values.append(self._law.specific_force(level, shape, self.chip_mm))
-            carried = distance * math.sqrt(shape_variances[pair] + _SHAPE_DOUBT**2)
-            blurs.append(math.hypot(carried, zero_blur / max(abs(level), 1e-9)))
-        self.recent.append([self.cutting_s, *values, *blurs])
-        if len(self.recent) <= _HELD_LAPS:
-            return []
-        time_s, *figures = self.recent.pop(0)
-        values, self.blur = figures[:2], figures[2:]
+        if self.leans is None:
+            self.leans = np.clip(doubt[:2, OTHER, LEAN], -1, 1).tolist()
+        distance, lap = abs(math.log(chip_mm / self.chip_mm)), [[self.cutting_s]]
+        from_zero = 0.0 if gaps else math.sqrt(doubt[0, TRACKED, 0])
+        for pair, lean in enumerate(self.leans):
+            level, shape = law[2 * pair : 2 * pair + 2].tolist()
+            carried = distance * math.sqrt(doubt[pair, OTHER, SHAPE_VARIANCE] + _SHAPE_DOUBT**2)
+            blur = math.hypot(carried, from_zero / max(abs(level), 1e-9))
+            lap.append([self._law.specific_force(level, shape, self.chip_mm), math.exp(lean * shape), blur])
+        self.recent.append(lap)
+        return self._count(self.recent.pop(0)) if len(self.recent) > _HELD_LAPS else []
+
+    def _count(self, lap: list[list[float]]) -> list[tuple[str, str]]:
+        (time_s,), *pairs = lap
         for pair, indicator in enumerate((self.tangential, self.radial)):
-            indicator.add(time_s, values[pair])
+            value, lean, self.blur[pair] = pairs[pair]
+            indicator.add(time_s, value, lean)
             rise = indicator.rise()
             self.rises[pair] = rise and [rise[0], math.hypot(rise[1], self.blur[pair])]
-        if self.trend.add(time_s, *values):
+        if self.trend.add(time_s, pairs[0][0], pairs[1][0]):
             self._forecast()
         return self._events()
 
     def discard_recent(self) -> None:
         self.recent = []
 
+    def _crossing(self, pair: int, baseline: float | None) -> list[float] | None:
+        if baseline is None:
+            return None
+        least_rise = baseline * max(_LEAST_RISES[pair], self.blur[pair])
+        return self.trend.crossing(pair + 1, baseline * (1 + self._limits[1]), least_rise)
+
     def _forecast(self) -> None:
-        tangential, radial = (
-            indicator.baseline
-            and self.trend.crossing(
-                pair + 1,
-                indicator.baseline * (1 + self._limits[1]),
-                indicator.baseline * max(_LEAST_RISES[pair], self.blur[pair]),
-            )
-            for pair, indicator in enumerate((self.tangential, self.radial))
-        )
+        tangential = self._crossing(0, self.tangential.baseline.value)
+        radial = self._crossing(1, self.radial.baseline.value)
         # The radial forecast is the noisier one, so it has to be clearly the earlier.
-        self.crossing = (
-            radial if radial and (not tangential or radial[2] < tangential[1]) else tangential or None
-        )
+        self.crossing = radial if radial and (not tangential or radial[2] < tangential[1]) else tangential
 
     def _events(self) -> list[tuple[str, str]]:
         tangential, radial = self.rises
@@ -127,8 +126,8 @@ class WearMonitor(Stateful):
             "kc_percent_std": 100 * tangential[1],
             "radial_percent": radial and 100 * radial[0],
             "radial_percent_std": radial and 100 * radial[1],
-            "baseline_kc": self.tangential.baseline,
-            "baseline_radial_kc": self.radial.baseline,
+            "baseline_kc": self.tangential.baseline.value,
+            "baseline_radial_kc": self.radial.baseline.value,
             "baseline_chip_mm": self.chip_mm,
             "cutting_time_s": self.cutting_s,
             "time_to_limit": left,

@@ -68,9 +68,9 @@ class Verdict:
 
 class Follower(Stateful):
     STATE = (
-        *("tracker", "ripple", "flat", "encoder", "channels", "levels", "first_memory", "first_filter"),
-        *("level", "model_error", "ripple_power", "doubt", "loads", "slip", "noise", "learned"),
-    )
+        "tracker", "ripple", "flat", "encoder", "channels", "levels", "first_memory", "first_filter", "level",
+        "model_error", "ripple_power", "doubt", "loads", "slip", "noise", "learned",
+    )  # fmt: skip
 
     def __init__(self, setting: Setting, zero: Zero) -> None:
         self._zero = zero
@@ -84,7 +84,7 @@ class Follower(Stateful):
         self.first_filter = band_limit.at_rest(setting.geometry.columns)
         self.level = 1.0
         self.model_error = self.ripple_power = 0.0  # recent, over the force's mean square
-        self.doubt, self.loads = np.zeros((3, 3, 3)), np.zeros(setting.config.tool.teeth)
+        self.doubt, self.loads = np.zeros((3, 3, 4)), np.zeros(setting.config.tool.teeth)
         self.use_setting(setting)
 
     def use_setting(self, setting: Setting) -> None:

@@ -25,9 +25,9 @@ class Hunter(Stateful):
     """Takes one lap at a time, and holds the laps that a lock may still use."""
 
     STATE = (
-        *("laps", "sizes", "age", "next_attempt", "next_diagnosis", "in_air", "wary"),
-        *("quiet", "hum", "held", "known", "notice"),
-    )
+        "laps", "sizes", "age", "next_attempt", "next_diagnosis", "in_air", "wary", "quiet", "hum", "held",
+        "known", "notice",
+    )  # fmt: skip
 
     def __init__(self, zero: Zero) -> None:
         self._zero = zero

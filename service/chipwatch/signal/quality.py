@@ -8,6 +8,7 @@ from chipwatch.checkpoint import Stateful
 from chipwatch.compiled import Flags, Floats
 from chipwatch.mechanics.discs import MEASURED, ONE, forces
 from chipwatch.protocol.results import Profile, Waveform
+from chipwatch.signal.follower import Conditioned
 from chipwatch.signal.lap import compare
 
 _KEEP = 0.96  # each lap: about the last 25 count
@@ -25,11 +26,11 @@ class Quality(Stateful):
         self.r2: float | None = None
         self._last: tuple[int, Floats, Flags, Floats, Floats] | None = None
 
-    def add(self, index: int, rows: Floats, angles: Floats, ok: Flags, law: Floats, zero: Floats) -> None:
+    def add(self, index: int, lap: Conditioned, law: Floats, zero: Floats) -> None:
         """Take in the lap that starts at `index`. Its arrays must not change afterwards."""
-        r2 = compare(rows, angles, ok, law, zero, _KEEP, self.sums, self.bins)
+        r2 = compare(lap.rows, lap.angles, lap.ok, law, zero, _KEEP, self.sums, self.bins)
         self.r2 = r2 if math.isfinite(r2) else None
-        self._last = (index, rows, ok, law, zero)
+        self._last = (index, lap.rows, lap.ok, law, zero)
 
     def profile(self, names: tuple[str, ...]) -> Profile | None:
         filled = self.bins[6] > 1e-3

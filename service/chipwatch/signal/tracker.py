@@ -38,11 +38,13 @@ _SHAPE_WALK = 0.002
 _DRIFT_N_S = 0.7
 _KEEP_TRAVEL = 0.96
 
-# `doubt` is [3, 3, 3]: for each direction, what besides noise blurs (level, shape). Along its second axis
-# lie the variance from the tracked parameters, that from model error, and a third row of single figures;
-# along its last, the level's variance, the covariance and the shape's variance.
+# `doubt` is [direction, 3, 4]: what besides noise blurs (level, shape). Rows TRACKED and MODEL hold the
+# level's variance, the covariance and the shape's variance that come from the tracked parameters and from
+# model error. Row OTHER holds how much the tracked parameters add to one lap's variance of the level, the
+# tracker's own variance of the shape, the level's variance from the zero, and by what share the level
+# moves with the shape.
 TRACKED, MODEL, OTHER = range(3)
-INFLATION, SHAPE_VARIANCE, FROM_ZERO = range(3)
+INFLATION, SHAPE_VARIANCE, FROM_ZERO, LEAN = range(4)
 
 
 @kernel
@@ -192,7 +194,7 @@ def doubt(
     mean: Floats, covariance: Floats, applied: Floats, matrix: Floats, errors: Floats, offsets: Floats
 ) -> Floats:
     """What the estimators cannot know about their own error; see TRACKED. `offsets` is from `correct`."""
-    own, out = _law_covariance(matrix, applied[LAW]), np.zeros((3, 3, 3))
+    own, out = _law_covariance(matrix, applied[LAW]), np.zeros((3, 3, 4))
     moves = np.zeros((6, LAW))  # how an error in each tracked parameter moves each of the law's
     for a in range(6):
         for b in range(LAW):
@@ -214,6 +216,8 @@ def doubt(
             out[pair, MODEL, entry] = blur[LAW + a, LAW + b] if errors[pair // 2] > 0 else 0.0
         out[pair, OTHER, INFLATION] = max(free[LAW + level, LAW + level] / own[level, level] - 1, 0.0)
         out[pair, OTHER, SHAPE_VARIANCE] = covariance[LAW + level + 1, LAW + level + 1]
+        per_shape = covariance[LAW + level, LAW + level + 1] / out[pair, OTHER, SHAPE_VARIANCE]
+        out[pair, OTHER, LEAN] = per_shape / (abs(applied[LAW + level]) + 1e-9)
         for c in range(3):
             out[pair, OTHER, FROM_ZERO] += moves[level, OFFSET + c] ** 2 * min(offsets[c], UNMEASURED_N**2)
     return out
