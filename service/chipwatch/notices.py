@@ -7,7 +7,7 @@ from typing import Any
 from chipwatch.history import Findings
 from chipwatch.identification import Identification
 from chipwatch.mechanics.laws import to_level
-from chipwatch.signal.tracker import FROM_ZERO, MODEL, OTHER, SHAPE_VARIANCE
+from chipwatch.signal.tracker import FROM_DRIFT, FROM_ZERO, MODEL, OTHER, SHAPE_VARIANCE
 
 POOR_FIT = 0.06  # share of the force's variation
 UNCERTAIN = 0.05  # kc_std over kc
@@ -101,6 +101,13 @@ def about_lead(session: Identification, findings: Findings, lead: dict[str, Any]
             "zero_assumed",
             "There was no air, and no gap between teeth, to measure the amplifier's zero in. If it was not "
             f"reset before the cut, kc may be off by {min(from_zero, 1):.0%} or more.",
+        )
+    from_drift = math.sqrt(doubt[0, OTHER, FROM_DRIFT]) / level
+    if from_drift > 0.03:
+        yield (
+            "zero_drift",
+            "This cut has no gap between teeth to follow the amplifier's drift in, so kc may be off by "
+            f"{min(2 * from_drift, 1):.0%}. A moment in air measures the zero again.",
         )
     if sigma > UNCERTAIN * kc:
         yield "uncertain", f"kc is known only to ±{min(2 * sigma / kc, 9.99):.0%} (two sigma)."

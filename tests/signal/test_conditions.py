@@ -236,3 +236,36 @@ def test_changes_that_leave_no_whole_revolution_between_them_are_warned_of(start
     result = run(CUT.replace(changes=changes, wander_percent=0.5))
     assert result.last.state == "locking" and "changes_too_often" in codes(result.last)
     assert all(abs(result.error(e)) < 0.05 for e in result.estimates if kc(e) and not e.warnings)
+
+
+def test_drift_that_a_slot_hides_is_followed_or_warned_of_and_is_no_wear():
+    scenario = SLOT_4.replace(
+        duration_s=100, material="aluminium", runout_um=10, drift_n_per_s=0.5, air_before_s=0.5
+    )
+    result = run(scenario, estimators=["adaptive"], publish_interval_s=1)
+    assert not result.events and all(abs(result.error(e)) < 0.1 for e in result.tracking if not e.warnings)
+    assert abs(result.error(result.last)) < 2 * result.last.estimators["adaptive"].kc_std / kc(result.last)
+
+
+def test_a_zero_larger_than_the_force_is_found_between_the_teeth():
+    result = run(CUT.replace(offset_n=800))
+    assert abs(mean_error(result)) < 0.01 and result.last.zero_n == pytest.approx([800, 800], abs=2)
+
+
+def test_mains_hum_and_unbalance_after_a_cut_are_air():
+    record = simulate(CUT.replace(snr_db=35, air_before_s=0.3, air_after_s=1.5))
+    record.forces[:] += 15 * np.sin(2 * np.pi * 50 * record.time_s) + 8 * np.sin(np.radians(record.angle_deg))
+    result = feed(CUT.session_config(), [record.block()], record)
+    assert {e.state for e in result.estimates[-40:]} == {"air"} and not result.events
+    assert abs(result.error(result.last)) < 0.01
+
+
+@pytest.mark.parametrize("snr_db", [None, 30, 15])
+def test_the_papers_alternating_case_is_not_taken_for_an_exit(snr_db):
+    result = run(Scenario(frame="edge", case="alternating", snr_db=snr_db), angle=True)
+    assert {e.state for e in result.estimates[1:]} == {"tracking"} and abs(result.error(result.last)) < 0.06
+
+
+def test_an_abrupt_exit_never_shows_in_the_estimate():
+    result = run(CUT.replace(revolutions=20.4, snr_db=40, air_after_s=0.1), publish_interval_s=1e-4)
+    assert max(abs(result.error(e)) for e in result.estimates[4600:]) < 0.03

@@ -159,6 +159,12 @@ class Geometry:
         return math.sqrt(float(self.unit_force.var(axis=0).sum()))
 
     @cached_property
+    def least_ripple(self) -> float:
+        """`unit_ripple`, or that of a force proportional to the chip if it is less."""
+        linear = discs.forces(self.table[0], typical_law() * [1, 0, 1, 0, 0, 0])[:, :2]
+        return min(math.sqrt(float(linear.var(axis=0).sum())), self.unit_ripple)
+
+    @cached_property
     def unit_peak(self) -> float:
         return float(np.abs(self.unit_force).max())
 

@@ -6,6 +6,7 @@ from chipwatch.checkpoint import Stateful
 
 _FEWEST_LAPS, _MOST_LAPS = 24, 300  # of a baseline
 _SETTLING_LAPS = 5  # just after the first lock, run-out and shapes are still rough
+_SHAPE_LAPS = 90
 _USELESS = 0.04  # a baseline that is less sure than this is none
 
 
@@ -16,7 +17,7 @@ class Baseline(Stateful):
     final after five times its own length.
     """
 
-    STATE = ("value", "sigma", "final", "count", "sums", "first", "worn")
+    STATE = ("value", "sigma", "final", "count", "sums", "first", "worn", "lean")
 
     def __init__(self, precision: float, given: float | None) -> None:
         self._precision = precision
@@ -26,6 +27,7 @@ class Baseline(Stateful):
     def _restart(self) -> None:
         self.count, self.sums = 0, [0.0] * 4  # of t, t², y and t y
         self.first: list[float] | None = None  # count, mean time and mean of the first laps
+        self.lean = 1.0
         self.worn: float | None = None  # what that mean owes to wear
 
     def add(self, time_s: float, value: float, lean: float, noise: float) -> None:
@@ -49,7 +51,9 @@ class Baseline(Stateful):
             laps, middle_s, first_mean = self.first
             if self.worn is None and self.count >= 2.5 * laps and trending and slope > 0:
                 self.worn = min(slope * middle_s, 0.08 * first_mean)
-            self.value, self.final = (first_mean - (self.worn or 0.0)) * lean, self.count >= 5 * laps
+            if self.count <= max(laps, _SHAPE_LAPS):  # later, wear itself moves the shape
+                self.lean = lean
+            self.value, self.final = (first_mean - (self.worn or 0.0)) * self.lean, self.count >= 5 * laps
 
 
 class Indicator(Stateful):

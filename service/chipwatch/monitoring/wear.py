@@ -11,7 +11,7 @@ from chipwatch.config import BaselineConfig, MonitoringConfig
 from chipwatch.mechanics.laws import ForceLaw
 from chipwatch.monitoring.indicator import Indicator
 from chipwatch.monitoring.trend import Trend
-from chipwatch.signal.tracker import LEAN, OTHER, SHAPE_VARIANCE, TRACKED
+from chipwatch.signal.tracker import FROM_DRIFT, LEAN, OTHER, SHAPE_VARIANCE, TRACKED
 
 _LEVELS = ("ok", "warning", "alarm")
 _SHAPE_DOUBT = 0.04  # on real tools one cut's exponent does not carry to another feed better than this
@@ -51,7 +51,7 @@ class WearMonitor(Stateful):
         if self.leans is None:
             self.leans = np.clip(doubt[:2, OTHER, LEAN], -1, 1).tolist()
         distance, lap = abs(math.log(chip_mm / self.chip_mm)), [[self.cutting_s]]
-        from_zero = 0.0 if gaps else math.sqrt(doubt[0, TRACKED, 0])
+        from_zero = 0.0 if gaps else math.sqrt(max(doubt[0, TRACKED, 0], doubt[0, OTHER, FROM_DRIFT]))
         for pair, lean in enumerate(self.leans):
             level, shape = law[2 * pair : 2 * pair + 2].tolist()
             carried = distance * math.sqrt(doubt[pair, OTHER, SHAPE_VARIANCE] + _SHAPE_DOUBT**2)

@@ -73,7 +73,7 @@ def _other_depths(window: Window) -> Iterator[tuple[Window, list[str]]]:
 
 
 def _badness(fit: Fit) -> float:
-    return fit.misfit + 0.25 * lock.stray_offset(fit) ** 2
+    return fit.misfit + (0.0 if fit.window.setting.has_gaps else 0.25 * lock.stray_offset(fit) ** 2)
 
 
 def _far_better(fit: Fit, configured: Fit | None) -> bool:

@@ -37,7 +37,7 @@ class Engagement(Stateful):
             return False
         self.falling += 1
         misshapen = model_error > 1.5 * self.model_error + 0.08**2
-        if level < _GONE * self.level or (misshapen and self.falling >= 2):
+        if level < _GONE * self.level or (misshapen and self.falling >= 2 and level < 1.05 * self.recent[-2]):
             return True
         if self.falling >= _SETTLING_LAPS and self._has_settled(sigma):
             self.begin(sum(self.recent) / len(self.recent), model_error)

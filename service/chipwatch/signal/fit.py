@@ -55,6 +55,11 @@ class Window:
     def independent(self) -> float:
         return self.count / self.setting.lag
 
+    @cached_property
+    def shift_n(self) -> float:
+        """How far the mean of x and y lies from the zero."""
+        return math.hypot(*(self.samples[self.ok, :2].mean(axis=0) - self.zero.value[:2]))
+
     def thinned(self) -> "Window":
         stride = len(self.samples) // _ENOUGH_SAMPLES if self.setting.lag == 1 else 1
         stride = min(stride, int(self.setting.revolution * self.setting.geometry.arc / TURN / 8))
@@ -67,6 +72,8 @@ class Window:
     def starts(self) -> list[Start]:
         centred = self.samples[self.ok, :2] - self.zero.value[:2]
         weight = 0.02 if self.setting.has_gaps else 1.0 if self.zero.measured else 0.1
+        if self.setting.has_gaps and self.shift_n**2 > 4 * centred.var(axis=0).sum():
+            weight = 0.0  # a force with gaps has no such mean: most of it is the amplifier's
         angles = self.samples[self.ok, ANGLE] if self.encoder else None
         signal = centred[:, 0] + 1j * centred[:, 1]
         return search(self.setting.geometry, self.positions[self.ok], signal, weight, angles)
@@ -151,7 +158,9 @@ class Fit:
         if pinned:
             mean[OFFSET:LAW], spread[OFFSET:LAW] = self.parameters[OFFSET:LAW], 1e-6 * self.force_rms + 1e-12
         else:  # between teeth the zero shows for itself, whatever it was before
-            spread[OFFSET:LAW] = np.sqrt(window.zero.variance + window.setting.has_gaps * self.force_rms**2)
+            spread[OFFSET:LAW] = np.sqrt(
+                window.zero.variance + window.setting.has_gaps * (self.force_rms + window.shift_n) ** 2
+            )
         if window.laps < 1.5:  # within one revolution a trend looks like run-out
             spread[TREND] = 1e-6
         return mean, spread**-2
@@ -194,7 +203,11 @@ def _first_guess(window: Window, start: Start) -> Fit:
     parameters[LAW:TREND] = typical_law()
     parameters[[LAW, LAW + 2]] = start.level.real, start.level.imag
     regression.keep_physical(parameters)
-    return Fit(window, parameters)
+    fit = Fit(window, parameters)
+    if window.setting.has_gaps and window.shift_n > 2 * fit.force_rms:
+        parameters[OFFSET : OFFSET + window.channels] = fit.residual.sum(axis=1) / window.count
+        return Fit(window, parameters)
+    return fit
 
 
 def rough_fit(window: Window, starts: list[Start]) -> Fit:

@@ -16,9 +16,6 @@ from chipwatch.signal.regression import LAW, NOISE_FLOOR, OFFSET, PHASE, RUNOUT,
 from chipwatch.signal.setting import Setting
 from chipwatch.signal.zero import Zero
 
-# With faint ripple the angle is never sharp, which biases the shapes however many laps are averaged. That
-# counts as a model error of this share of one lap's noise.
-_FAINT_RIPPLE_ERROR = 0.15
 _FIRST_SLIP_RAD, _MOST_FIRST_SLIP = 0.03, 60.0
 _FADE = 0.15  # of the running means, each lap
 _LEVEL_JUMP = 1.6  # from one lap to the next; coefficients do not move like that
@@ -84,7 +81,7 @@ class Follower(Stateful):
         self.first_filter = band_limit.at_rest(setting.geometry.columns)
         self.level = 1.0
         self.model_error = self.ripple_power = 0.0  # recent, over the force's mean square
-        self.doubt, self.loads = np.zeros((3, 3, 4)), np.zeros(setting.config.tool.teeth)
+        self.doubt, self.loads = np.zeros((3, 3, 5)), np.zeros(setting.config.tool.teeth)
         self.use_setting(setting)
 
     def use_setting(self, setting: Setting) -> None:
@@ -155,8 +152,7 @@ class Follower(Stateful):
 
         weights, errors = self._weights()
         matrix = fit.equations(weights)[0] / window.laps
-        belief = (self.tracker.mean, self.tracker.covariance, self.tracker.applied)
-        self.doubt = tracker.doubt(*belief, matrix, errors, self._offset_variance(matrix, errors))
+        self._update_doubt(matrix, errors, self._offset_variance(matrix, errors))
         self.loads = lap.tooth_gains(fit.rows, fit.residual, weights)[3] / window.laps
         if setting.has_gaps:
             self._zero.observe(levels[screen.ZERO], np.diag(fit.covariance)[OFFSET:LAW].copy())
@@ -171,9 +167,15 @@ class Follower(Stateful):
         self.move_on(n, rails)
         return out, levels[screen.ZERO], used
 
+    def _update_doubt(self, matrix: Floats, errors: Floats, offsets: Floats) -> None:
+        drifting = self._zero.measured and not self.setting.has_gaps
+        drifted = self.tracker.drifted(self._zero) if drifting else np.zeros(3)
+        self.doubt = tracker.doubt(*self.tracker.belief, matrix, errors, offsets, drifted)
+
     def _offset_variance(self, matrix: Floats, errors: Floats) -> Floats:
-        belief = (self.tracker.mean, self.tracker.covariance, self.tracker.applied)
-        return tracker.correct(*belief, matrix, np.zeros(regression.SIZE), errors, *self._offset_range())[3]
+        return tracker.correct(
+            *self.tracker.belief, matrix, np.zeros(regression.SIZE), errors, *self._offset_range()
+        )[3]
 
     def _offset_range(self) -> tuple[float, Floats]:
         largest = 0.0 if self.setting.has_gaps or self.flat else self.force_rms
@@ -208,7 +210,9 @@ class Follower(Stateful):
             self._repeats,
         )
         weights = np.array([scale / (x + periodic), scale / (y + periodic), 1 / z])
-        least = _FAINT_RIPPLE_ERROR if self.setting.geometry.has_faint_ripple and not self.encoder else 0.0
+        least = (
+            tracker.FAINT_RIPPLE_ERROR if self.setting.geometry.has_faint_ripple and not self.encoder else 0.0
+        )
         return weights, np.array([max(repeats * periodic / noise, least), repeats * pz / z])
 
     def _clean(self, samples: Floats, part: Conditioned, levels: Floats) -> int:
@@ -266,9 +270,8 @@ class Follower(Stateful):
         )
         weights, errors = self._weights()
         matrix, vector = regression.normal_equations(slopes, residual, weights, RUNOUT * self.encoder)
-        belief = (self.tracker.mean, self.tracker.covariance, before)
         mean, covariance, applied, offsets = tracker.correct(
-            *belief, matrix, vector, errors, *self._offset_range()
+            *self.tracker.belief, matrix, vector, errors, *self._offset_range()
         )
 
         # Judged on the residual after the whole correction, so that a wandering speed is no misfit.
@@ -300,7 +303,7 @@ class Follower(Stateful):
         self._expect_trend(level / self.level - 1, verdict.level_sigma, mean, covariance, applied)
         self.learned += 1
         if self.learned < 16 or self.learned % 4 == 0:  # it settles soon, and is not cheap
-            self.doubt = tracker.doubt(mean, covariance, applied, matrix, errors, offsets)
+            self._update_doubt(matrix, errors, offsets)
         self.level = level
         self.model_error += _FADE * (model_error - self.model_error)
         self.ripple_power += _FADE * ((spread - white) / expected - self.ripple_power)

@@ -18,6 +18,7 @@ from chipwatch.signal.zero import UNMEASURED_N, Zero
 
 _MOST_LAPS, _MOST_SAMPLES = 12, 48_000  # of a window
 _MOST_SIZES = 100
+_HUM = 0.2  # share of the last cut's ripple that air may have
 _AIR = 0.04  # share of the last cut's force under which nothing counts as contact
 
 
@@ -96,6 +97,11 @@ class Hunter(Stateful):
         level = max(setting.softest_kc, _AIR * self.known["level"] if self.known else 0.0)
         return level * setting.geometry.unit_rms
 
+    def _ripple_floor(self, setting: Setting) -> float:
+        """Hum and unbalance have no mean, as any cut has, so they may be louder than `_floor`."""
+        hum = _HUM * self.known["level"] * setting.geometry.unit_ripple if self.known else 0.0
+        return max(self._floor(setting), hum)
+
     def is_air(self, setting: Setting, seen: Glance) -> bool:
         """These samples look like the air seen before."""
         if self.quiet is None:
@@ -104,9 +110,14 @@ class Hunter(Stateful):
         if self.known:
             doubt = min(doubt, (0.4 * self.known["level"] * setting.geometry.unit_rms) ** 2)
         shift = float(((seen.mean[:2] - self._zero.value[:2]) ** 2).sum())
-        still = shift <= 12 * self.quiet / seen.usable + doubt + floor
+        still = shift <= 12 * self.quiet / seen.usable + self.hum + doubt + floor
+        floor = self._ripple_floor(setting) ** 2
         smooth = seen.structured <= 4 * self.hum + floor + 0.2 * self.quiet
-        return still and smooth and seen.variance <= self.quiet * (1 + 6 / math.sqrt(seen.usable)) + floor
+        return (
+            still
+            and smooth
+            and seen.variance <= self.quiet * (1 + 6 / math.sqrt(seen.usable)) + 3 * self.hum + floor
+        )
 
     def _is_empty(self, setting: Setting, seen: Glance) -> bool:
         """White noise about a constant, in a cut that is sampled finely enough to look otherwise."""
@@ -122,7 +133,7 @@ class Hunter(Stateful):
             notice = self.notice if fresh else None
             self.restart(wary=True)
             self.in_air, self.notice = True, notice
-        measurement = np.array([seen.mean, np.nan_to_num(seen.variances) / seen.usable])
+        measurement = np.array([seen.mean, np.nan_to_num(seen.variances) / seen.usable + seen.structured / 8])
         if self.quiet is None or fresh:
             self.quiet, self.hum = seen.variance, seen.structured
             self._zero.observe(*measurement)
@@ -226,7 +237,7 @@ class Hunter(Stateful):
         """Polish a lock, unless another configuration fits cleanly where this one does not."""
         window = replace(window, setting=rough.window.setting, flat=rough.window.flat)
         error = rough.model_error / rough.force_rms**2
-        doubtful = rough.model_error > 0.01 * rough.variance or lock.stray_offset(rough) > 0
+        doubtful = rough.model_error > 0.01 * rough.variance or not lock.is_clean(rough)
         if self.known and error <= 1.5 * self.known["model_error"]:  # looked into at an earlier lock
             self.notice = self.known["notice"]
         elif window.flat or not doubtful:
@@ -259,7 +270,7 @@ class Hunter(Stateful):
         """No lock on a whole window: it is air of a new kind, or the user needs to know why."""
         setting, seen = window.setting, glance(window.samples[window.ok])
         shift = math.hypot(*(seen.mean[:2] - self._zero.value[:2]))
-        faint = seen.variance < self._floor(setting) ** 2 and shift < 3 * UNMEASURED_N
+        faint = seen.variance < self._ripple_floor(setting) ** 2 and shift < 3 * UNMEASURED_N
         settled = self.quiet is None or self.age >= 8
         coarse = min(setting.geometry.arc, setting.geometry.period) <= 10 * setting.geometry.step_rad
         if self.age >= self.next_diagnosis and (seen.structured or coarse):

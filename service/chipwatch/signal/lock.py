@@ -35,7 +35,11 @@ def explained_share(fit: Fit) -> float:
 
 
 def is_clean(fit: Fit) -> bool:
-    return explained_share(fit) > 0.9 and not stray_offset(fit) and points_right(fit)
+    return (
+        explained_share(fit) > 0.9
+        and (fit.window.setting.has_gaps or not stray_offset(fit))
+        and points_right(fit)
+    )
 
 
 def stray_offset(fit: Fit) -> float:
@@ -84,8 +88,8 @@ def level_from_mean(setting: Setting, zero: Zero, seen: Glance) -> complex | Non
     law[2] = 0
     mean = complex(*(seen.mean[:2] - zero.value[:2]))
     level = mean / complex(*forces(geometry.mean_row[None, :].copy(), law)[0, :2])
-    ripple = (abs(level) * geometry.unit_ripple) ** 2
-    hidden = ripple < 0.3 * seen.variance or geometry.unit_ripple < 0.04 * geometry.unit_rms
+    ripple = (abs(level) * geometry.least_ripple) ** 2
+    hidden = ripple < 0.3 * seen.variance or geometry.least_ripple < 0.02 * geometry.unit_rms
     clear = zero.measured or abs(mean) ** 2 > 4.5 * seen.variance
     pointing = LEAST_RADIAL <= math.atan2(level.imag, level.real) <= MOST_RADIAL
     return level if hidden and clear and pointing and not setting.has_gaps and seen.variance > 0 else None

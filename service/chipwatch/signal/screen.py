@@ -87,6 +87,12 @@ def admit(
 
 
 @kernel
+def _has_collapsed(agreement: float, power: float) -> bool:
+    """The force is under half the predicted one, by three sigma."""
+    return 0.5 * power - agreement > 3 * math.sqrt(power)
+
+
+@kernel
 def clean(
     samples: Floats,
     rows: Floats,
@@ -113,13 +119,16 @@ def clean(
         use[i] = ok[i] and chips[i] > 0 and chips[i] >= threshold and not memory[HALTED]
         if not ok[i]:
             continue
-        predicted, outlier = force(rows, i, law), False
+        predicted, outlier, agreement, power = force(rows, i, law), False, 0.0, 0.0
         first, second, share = locate(angles[i], ripple.shape[1])
         forces[i, 2] = math.nan
         for c in range(2 if math.isnan(samples[i, 2]) else channels):
             ripple_n = levels[TRUST, c] * pattern(ripple, c, first, second, share)
             forces[i, c] = rows[i, MEASURED + c] - levels[ZERO, c] * rows[i, ONE] - ripple_n
             error = forces[i, c] - predicted[c]
+            if c < 2:
+                agreement += forces[i, c] * predicted[c] / levels[SIGMA, c] ** 2
+                power += (predicted[c] / levels[SIGMA, c]) ** 2
             if abs(error) > levels[OUTLIER, c]:
                 outlier = True
                 if memory[OUTLIER_RUN] < lone:
@@ -129,13 +138,10 @@ def clean(
         memory[OUTLIER_RUN] = memory[OUTLIER_RUN] + 1 if outlier else 0
         if not use[i]:
             continue
-        memory[AGREEMENT] *= keep
-        memory[POWER] *= keep
-        for c in range(2):
-            memory[AGREEMENT] += forces[i, c] * predicted[c] / levels[SIGMA, c] ** 2
-            memory[POWER] += (predicted[c] / levels[SIGMA, c]) ** 2
-        collapsed = 0.5 * memory[POWER] - memory[AGREEMENT] > 3 * math.sqrt(memory[POWER])
-        if collapsed or memory[SPIKE_RUN] > _LONGEST_SPIKE:
-            memory[HALTED], use[i] = 1.0, False
+        agreement = max(agreement, -power)  # one wild sample must not pass for a collapse
+        memory[AGREEMENT], memory[POWER] = keep * memory[AGREEMENT] + agreement, keep * memory[POWER] + power
+        if _has_collapsed(memory[AGREEMENT], memory[POWER]) or memory[SPIKE_RUN] > _LONGEST_SPIKE:
+            memory[HALTED] = 1.0
+        use[i] = not (memory[HALTED] or _has_collapsed(agreement, power))
         used += use[i]
     return used

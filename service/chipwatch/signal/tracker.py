@@ -28,7 +28,7 @@ from chipwatch.signal.regression import (
     offset_trust,
     spreads,
 )
-from chipwatch.signal.zero import UNMEASURED_N
+from chipwatch.signal.zero import UNMEASURED_N, Zero
 
 # Random walks, each lap. The speed's is relative, and adapts between its limits.
 _SPEED_WALK, _SPEED_WALK_LIMITS = 3e-4, (5e-5, 5e-3)
@@ -38,13 +38,17 @@ _SHAPE_WALK = 0.002
 _DRIFT_N_S = 0.7
 _KEEP_TRAVEL = 0.96
 
-# `doubt` is [direction, 3, 4]: what besides noise blurs (level, shape). Rows TRACKED and MODEL hold the
+# With faint ripple the angle is never sharp, which biases the shapes however many laps are averaged. That
+# counts as a model error of this share of one lap's noise.
+FAINT_RIPPLE_ERROR = 0.15
+
+# `doubt` is [direction, 3, 5]: what besides noise blurs (level, shape). Rows TRACKED and MODEL hold the
 # level's variance, the covariance and the shape's variance that come from the tracked parameters and from
 # model error. Row OTHER holds how much the tracked parameters add to one lap's variance of the level, the
-# tracker's own variance of the shape, the level's variance from the zero, and by what share the level
-# moves with the shape.
+# tracker's own variance of the shape, the level's variance from a zero that is only assumed, by what share
+# the level moves with the shape, and the level's variance from drift.
 TRACKED, MODEL, OTHER = range(3)
-INFLATION, SHAPE_VARIANCE, FROM_ZERO, LEAN = range(4)
+INFLATION, SHAPE_VARIANCE, FROM_ZERO, LEAN, FROM_DRIFT = range(5)
 
 
 @kernel
@@ -142,7 +146,7 @@ def correct(
     blur = _with_prior(matrix, spread, _model_error_scale(errors))
     variance, bias = np.empty(3), np.zeros(3)
     for c in range(3):
-        if errors[c // 2] > 0:
+        if errors[c // 2] > FAINT_RIPPLE_ERROR:
             bias[c] = HIDDEN_ERROR * blur[OFFSET + c, OFFSET + c]
         variance[c] = posterior[OFFSET + c, OFFSET + c] + bias[c]
     trust = offset_trust(belief[OFFSET:LAW], variance)
@@ -191,10 +195,19 @@ def lap_step(matrix: Floats, vector: Floats, applied: Floats, trend_step: float)
 
 @kernel
 def doubt(
-    mean: Floats, covariance: Floats, applied: Floats, matrix: Floats, errors: Floats, offsets: Floats
+    mean: Floats,
+    covariance: Floats,
+    applied: Floats,
+    matrix: Floats,
+    errors: Floats,
+    offsets: Floats,
+    drifted: Floats,
 ) -> Floats:
-    """What the estimators cannot know about their own error; see TRACKED. `offsets` is from `correct`."""
-    own, out = _law_covariance(matrix, applied[LAW]), np.zeros((3, 3, 4))
+    """What the estimators cannot know about their own error; see TRACKED. `offsets` is from `correct`.
+
+    `drifted` is the variance of each zero's lasting error, which no number of laps averages out.
+    """
+    own, out = _law_covariance(matrix, applied[LAW]), np.zeros((3, 3, 5))
     moves = np.zeros((6, LAW))  # how an error in each tracked parameter moves each of the law's
     for a in range(6):
         for b in range(LAW):
@@ -214,11 +227,14 @@ def doubt(
                 for j in range(LAW):
                     out[pair, TRACKED, entry] += moves[a, i] * covariance[i, j] * moves[b, j]
             out[pair, MODEL, entry] = blur[LAW + a, LAW + b] if errors[pair // 2] > 0 else 0.0
+            for c in range(3):
+                out[pair, MODEL, entry] += moves[a, OFFSET + c] * moves[b, OFFSET + c] * drifted[c]
         out[pair, OTHER, INFLATION] = max(free[LAW + level, LAW + level] / own[level, level] - 1, 0.0)
         out[pair, OTHER, SHAPE_VARIANCE] = covariance[LAW + level + 1, LAW + level + 1]
         per_shape = covariance[LAW + level, LAW + level + 1] / out[pair, OTHER, SHAPE_VARIANCE]
         out[pair, OTHER, LEAN] = per_shape / (abs(applied[LAW + level]) + 1e-9)
         for c in range(3):
+            out[pair, OTHER, FROM_DRIFT] += moves[level, OFFSET + c] ** 2 * drifted[c]
             out[pair, OTHER, FROM_ZERO] += moves[level, OFFSET + c] ** 2 * min(offsets[c], UNMEASURED_N**2)
     return out
 
@@ -241,8 +257,22 @@ class Tracker(Stateful):
         return self.travel[0] / self.travel[1] if self.travel[1] else float(self.applied[SPEED])
 
     @property
+    def belief(self) -> tuple[Floats, Floats, Floats]:
+        return self.mean, self.covariance, self.applied
+
+    @property
     def phase_sigma(self) -> float:
         return math.sqrt(self.covariance[PHASE, PHASE])
+
+    def drifted(self, zero: Zero) -> Floats:
+        """Variance of the lasting error of a zero that was measured in air, in a cut without gaps.
+
+        The belief trails a drift, and model error may have kept part of it from being applied.
+        """
+        belief = self.mean[OFFSET:LAW]
+        unapplied = np.minimum((belief - self.applied[OFFSET:LAW]) ** 2, 4 * zero.variance)
+        own = self.covariance.diagonal()[OFFSET:LAW]
+        return np.asarray(unapplied + own + np.minimum((0.25 * self.applied[OFFSET:LAW]) ** 2, own))
 
     def advance(self, samples: int, lap: int) -> None:
         angle, count = self.travel
@@ -250,13 +280,13 @@ class Tracker(Stateful):
             _KEEP_TRAVEL * angle + float(self.applied[SPEED]) * samples,
             _KEEP_TRAVEL * count + samples,
         ]
-        _advance(self.mean, self.covariance, self.applied, float(samples), samples / lap, self.speed_walk)
+        _advance(*self.belief, float(samples), samples / lap, self.speed_walk)
 
     def reset(self, parameter: int, value: float, sigma: float) -> None:
-        _reset(self.mean, self.covariance, self.applied, parameter, value, sigma**2)
+        _reset(*self.belief, parameter, value, sigma**2)
 
     def loosen_offsets(self, zero_variance: Floats, gaps: bool, seconds: float) -> None:
-        _loosen_offsets(self.mean, self.covariance, self.applied, zero_variance, gaps, seconds)
+        _loosen_offsets(*self.belief, zero_variance, gaps, seconds)
 
     def accept(self, mean: Floats, covariance: Floats, applied: Floats) -> None:
         """Take an update over, and adapt how far the speed may wander.
