@@ -72,6 +72,7 @@ def _table(results: "Results") -> Table:
     mean = sum(deviations) / len(deviations)
     caption = f"Deviation from the paper: mean {mean:.1%}, largest {max(deviations):.1%}"
     table = Table("method", *paper.CASES, title="rms of ΔFt in N: ours (the paper's)", caption=caption)
+    table.columns[0].no_wrap = True
     for method in paper.METHODS:
         texts = []
         for number, case in enumerate(paper.CASES):
