@@ -15,33 +15,34 @@ from chipwatch.signal.setting import Setting
 if TYPE_CHECKING:
     from chipwatch.pipeline import Pipeline
 
-_STAGES = (["rls"], ["enkf_star"], ["adaptive"])
+# Estimator, radial depth, and whether the angle is sent.
+_STAGES = (("rls", 10, False), ("enkf_star", 3, True), ("adaptive", 3, False))
+_SAMPLES, _LOCK = 700, 400
 
 
-def _config(estimators: list[str]) -> SessionConfig:
-    return SessionConfig.model_validate(
-        {
-            "tool": {"diameter_mm": 10, "teeth": 2},
-            "cut": {"spindle_rpm": 3000, "feed_per_tooth_mm": 0.1, "axial_depth_mm": 2, "radial_depth_mm": 3},
-            "signal": {"sample_rate_hz": 10_000},
-            "estimators": estimators,
-        }
-    )
+def _config(estimator: str, radial_depth_mm: float) -> SessionConfig:
+    cut = {
+        "spindle_rpm": 3000,
+        "feed_per_tooth_mm": 0.1,
+        "axial_depth_mm": 2,
+        "radial_depth_mm": radial_depth_mm,
+    }
+    fields = {"tool": {"diameter_mm": 10, "teeth": 2}, "cut": cut, "signal": {"sample_rate_hz": 10_000}}
+    return SessionConfig.model_validate({**fields, "estimators": [estimator]})
 
 
 def run(create: Callable[[SessionConfig], "Pipeline"], progress: Callable[[int, int], None]) -> None:
     """The laps are longer than `RELEASE_SAMPLES` and the last is cut short, so both kinds of loop run."""
-    steps = 2 + 2 * len(_STAGES)
-    progress(0, steps)
-    geometry = Setting.first(_config(["rls"])).geometry
-    angles = np.arange(700, dtype=np.float64) * geometry.step_rad
-    signal = forces(geometry.rows(angles)[0], typical_law(2000.0)).T + np.sin(np.arange(700) ** 2.0)
-    progress(1, steps)
-    for number, estimators in enumerate(_STAGES):
-        pipeline = create(_config(estimators))
-        pipeline.push(Block(0, signal[:, :400], np.degrees(angles[:400]) if number else None))
-        progress(2 + 2 * number, steps)
-        pipeline.push(Block(400, signal[:, 400:], np.degrees(angles[400:]) if number else None))
-        progress(3 + 2 * number, steps)
+    steps, indices = 3 * len(_STAGES) + 1, np.arange(_SAMPLES, dtype=np.float64)
+    for number, (estimator, radial_depth_mm, encoder) in enumerate(_STAGES):
+        progress(3 * number, steps)
+        config = _config(estimator, radial_depth_mm)
+        geometry, pipeline = Setting.first(config).geometry, create(config)
+        angles = indices * geometry.step_rad
+        signal = forces(geometry.rows(angles)[0], typical_law(2000.0)).T + np.sin(indices**2)
+        for step, part in enumerate((slice(0, _LOCK), slice(_LOCK, _SAMPLES)), 1):
+            progress(3 * number + step, steps)
+            pipeline.push(Block(part.start, signal[:, part], np.degrees(angles[part]) if encoder else None))
+    progress(steps - 1, steps)
     pipeline.predict(PredictRequest())
     progress(steps, steps)

@@ -119,7 +119,7 @@ def _table(estimate: Estimate) -> Table:
     names = list(
         dict.fromkeys(name for each in estimate.estimators.values() for name in each.coefficients or {})
     )
-    table = Table("", box=None, pad_edge=False)
+    table = Table("± one sigma", box=None, pad_edge=False)
     for estimator in estimate.estimators:
         table.add_column(Text(estimator), justify="right")
     results = estimate.estimators.values()

@@ -4,6 +4,7 @@ Drawing normal numbers would cost more than the rest of the EnKF. Each request i
 hashed position, into one shuffled table of normal quantiles.
 """
 
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -39,12 +40,8 @@ def window(seed: int, counter: int) -> int:
     return int(uniform(seed, counter) * POSITIONS)
 
 
-_table: list[Floats] = []
-
-
+@cache
 def normal_table() -> Floats:
-    if not _table:
-        quantiles = np.array([NormalDist().inv_cdf((i + 0.5) / POSITIONS) for i in range(POSITIONS)])
-        shuffled = quantiles[np.argsort(uniforms(0, 0, POSITIONS), kind="stable")]
-        _table.append(np.concatenate([shuffled, shuffled[:MAX_MEMBERS]]))
-    return _table[0]
+    quantiles = np.array([NormalDist().inv_cdf((i + 0.5) / POSITIONS) for i in range(POSITIONS)])
+    shuffled = quantiles[np.argsort(uniforms(0, 0, POSITIONS), kind="stable")]
+    return np.concatenate([shuffled, shuffled[:MAX_MEMBERS]])
