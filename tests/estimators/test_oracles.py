@@ -29,15 +29,19 @@ def kalman(bench, x, p):
     return x, np.sqrt(np.diag(p))
 
 
-def test_on_the_linear_law_a_large_ensemble_approaches_the_exact_kalman_filter():
-    bench = Bench(Scenario(model="altintas", revolutions=3), enkf={"members": 2000})
-    estimator = bench.estimator("enkf")
+def assert_matches_kalman(bench, name):
+    estimator = bench.estimator(name)
     mean, covariance = estimator.moments()
     expected, sigma = kalman(bench, mean[:4], covariance[:4, :4])
     estimator.update(bench.samples())
     mean, covariance = estimator.moments()
     assert np.abs((mean[:4] - expected) / sigma).max() < 0.3
     assert np.sqrt(np.diag(covariance))[:4] == pytest.approx(sigma, rel=0.1)
+
+
+def test_on_the_linear_law_a_large_ensemble_approaches_the_exact_kalman_filter():
+    bench = Bench(Scenario(model="altintas", revolutions=3), enkf={"members": 2000})
+    assert_matches_kalman(bench, "enkf")
 
 
 def test_on_the_linear_law_adaptive_with_static_filters_only_is_the_kalman_filter(monkeypatch):
@@ -45,13 +49,7 @@ def test_on_the_linear_law_adaptive_with_static_filters_only_is_the_kalman_filte
     static[: adaptive.ENDING] = 0
     monkeypatch.setattr(adaptive, "FILTERS", static)
     bench = Bench(Scenario(model="altintas", revolutions=10))
-    estimator = bench.estimator("adaptive")
-    mean, covariance = estimator.moments()
-    expected, sigma = kalman(bench, mean[:4], covariance[:4, :4])
-    estimator.update(bench.samples())
-    mean, covariance = estimator.moments()
-    assert np.abs((mean[:4] - expected) / sigma).max() < 0.3
-    assert np.sqrt(np.diag(covariance))[:4] == pytest.approx(sigma, rel=0.1)
+    assert_matches_kalman(bench, "adaptive")
 
 
 def test_the_guarded_rls_matches_numpy():

@@ -22,6 +22,12 @@ _HUM = 0.2  # share of the last cut's ripple that air may have
 _AIR = 0.04  # share of the last cut's force under which nothing counts as contact
 
 
+def _is_finely_sampled(setting: Setting) -> bool:
+    """A tooth's pass spans so many samples that a cut cannot look like white noise."""
+    geometry = setting.geometry
+    return min(geometry.arc, geometry.period) > 10 * geometry.step_rad
+
+
 class Hunter(Stateful):
     """Takes one lap at a time, and holds the laps that a lock may still use."""
 
@@ -73,7 +79,7 @@ class Hunter(Stateful):
         return self.attempt(setting, rails) if self.age >= self.next_attempt else None
 
     def keep(self, setting: Setting, lap: Floats, seen: Glance) -> None:
-        size = math.sqrt(float(((seen.mean[:2] - self._zero.value[:2]) ** 2).sum()) + seen.structured)
+        size = math.sqrt(self._shift(seen) + seen.structured)
         if self.laps and not 0.4 * size <= self.sizes[-len(self.laps)] <= 2.5 * size:
             self.wary, self.next_attempt = True, min(self.next_attempt, self.age + 4)
         most = self._most_laps(setting)
@@ -93,6 +99,10 @@ class Hunter(Stateful):
         sigma = float(np.diff(sizes).std()) / math.sqrt(half)
         return bool(abs(sizes[half:].mean() - sizes[:half].mean()) > max(0.01 * sizes[-1], 2 * sigma))
 
+    def _shift(self, seen: Glance) -> float:
+        """The squared distance of the mean of x and y from the zero."""
+        return float(((seen.mean[:2] - self._zero.value[:2]) ** 2).sum())
+
     def _floor(self, setting: Setting) -> float:
         level = max(setting.softest_kc, _AIR * self.known["level"] if self.known else 0.0)
         return level * setting.geometry.unit_rms
@@ -109,7 +119,7 @@ class Hunter(Stateful):
         floor, doubt = self._floor(setting) ** 2, 25 * float(self._zero.variance[:2].sum())
         if self.known:
             doubt = min(doubt, (0.4 * self.known["level"] * setting.geometry.unit_rms) ** 2)
-        shift = float(((seen.mean[:2] - self._zero.value[:2]) ** 2).sum())
+        shift = self._shift(seen)
         still = shift <= 12 * self.quiet / seen.usable + self.hum + doubt + floor
         floor = self._ripple_floor(setting) ** 2
         smooth = seen.structured <= 4 * self.hum + floor + 0.2 * self.quiet
@@ -121,11 +131,13 @@ class Hunter(Stateful):
 
     def _is_empty(self, setting: Setting, seen: Glance) -> bool:
         """White noise about a constant, in a cut that is sampled finely enough to look otherwise."""
-        geometry = setting.geometry
-        fine = min(geometry.arc, geometry.period) > 10 * geometry.step_rad
         if seen.variance == 0:
             return True
-        return fine and not seen.structured and lock.level_from_mean(setting, self._zero, seen) is None
+        return (
+            _is_finely_sampled(setting)
+            and not seen.structured
+            and lock.level_from_mean(setting, self._zero, seen) is None
+        )
 
     def _rest(self, setting: Setting, seen: Glance, fresh: bool = False) -> None:
         """Note a lap of air. It reaches the zero two laps later, when it cannot be part of an entry."""
@@ -272,8 +284,7 @@ class Hunter(Stateful):
         shift = math.hypot(*(seen.mean[:2] - self._zero.value[:2]))
         faint = seen.variance < self._ripple_floor(setting) ** 2 and shift < 3 * UNMEASURED_N
         settled = self.quiet is None or self.age >= 8
-        coarse = min(setting.geometry.arc, setting.geometry.period) <= 10 * setting.geometry.step_rad
-        if self.age >= self.next_diagnosis and (seen.structured or coarse):
+        if self.age >= self.next_diagnosis and (seen.structured or not _is_finely_sampled(setting)):
             self._postpone_diagnosis(setting)
             engaged = self.age >= _MOST_LAPS or not self._is_in_transit(setting)
             better = diagnosis.better_configuration(window, rough, engaged)
