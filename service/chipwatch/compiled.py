@@ -1,9 +1,10 @@
 """How kernels are compiled, and the little linear algebra that they share."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Callable
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,12 +18,34 @@ RELEASE_SAMPLES = 128
 _REORDERED = {"contract", "reassoc", "nsz"}
 
 
-def _compile(function: F, fastmath: set[str] | bool, nogil: bool) -> F:
-    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy", "fastmath": fastmath}
+def fingerprint(function: Callable[..., Any]) -> str:
+    """Of a function's code, and of the kernels and constants that it uses, which must be defined by now."""
+    code = function.__code__
+    scopes = [function.__globals__]
+    for name in code.co_names:
+        module = function.__globals__.get(name)
+        if isinstance(module, ModuleType) and module.__name__.startswith("chipwatch."):
+            scopes.append(vars(module))
+    used = [scope[name] for scope in scopes for name in code.co_names if name in scope]
+    kernels = [each.py_func.__qualname__ for each in used if numba.extending.is_jitted(each)]
+    constants = [each for each in (*code.co_consts, *used) if isinstance(each, int | float | tuple)]
+    text = repr((code.co_code, code.co_names, kernels, constants))
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
+
+
+def _compile(function: F, fastmath: set[str] | bool, nogil: bool = False, inline: bool = False) -> F:
+    """numba's cache goes by a kernel's name and file, and misses a change to what it takes from other files.
+
+    After an upgrade it would go on computing with the old code. So the name includes a fingerprint.
+    """
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__qualname__}_{nogil:d}{bool(fastmath):d}{fingerprint(function)}"
+    options: dict[str, Any] = {"nogil": nogil, "fastmath": fastmath, "forceinline": inline}
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return cast(F, numba.njit(cache=not inline, **options)(named))
     except RuntimeError:  # no folder to cache in: compile at every start
-        return cast(F, numba.njit(**options)(function))
+        return cast(F, numba.njit(**options)(named))
 
 
 def kernel(function: F) -> F:
@@ -30,16 +53,19 @@ def kernel(function: F) -> F:
 
     It keeps the GIL, since handing that over takes longer than most of these run.
     """
-    return _compile(function, False, nogil=False)
+    return _compile(function, False)
+
+
+def long_kernel(function: F) -> F:
+    """A `kernel` that always releases the GIL."""
+    return _compile(function, False, nogil=True)
 
 
 def sample_loop(samples: str) -> Callable[[F], F]:
     """A `kernel` that releases the GIL when its argument `samples` is long enough for that to pay."""
 
     def decorate(function: F) -> F:
-        twin = FunctionType(function.__code__, function.__globals__)
-        twin.__qualname__ = f"{function.__qualname__}_nogil"  # numba's cache goes by this name
-        holding, releasing = kernel(function), _compile(twin, False, nogil=True)
+        holding, releasing = kernel(function), long_kernel(function)
         position = function.__code__.co_varnames.index(samples)
 
         @functools.wraps(function)
@@ -56,12 +82,12 @@ def vector_kernel(function: F) -> F:
 
     Never for a loop over the samples of a block: its rounding would depend on the block's size.
     """
-    return _compile(function, _REORDERED, nogil=False)
+    return _compile(function, _REORDERED)
 
 
 def inlined(function: F) -> F:
     """A few lines of arithmetic that become part of the `vector_kernel` that calls them."""
-    return cast(F, numba.njit(forceinline=True, error_model="numpy", fastmath=_REORDERED)(function))
+    return _compile(function, _REORDERED, inline=True)
 
 
 @vector_kernel

@@ -1,0 +1,46 @@
+import gc
+import subprocess
+import sys
+
+import numba
+
+import chipwatch.pipeline  # noqa: F401  (defines every kernel)
+from chipwatch.compiled import fingerprint
+
+INNER = """
+from chipwatch.compiled import kernel
+GAIN = {gain}
+
+@kernel
+def scaled(x):
+    return GAIN * x + {offset}
+"""
+OUTER = """
+from chipwatch.compiled import kernel
+from inner import scaled
+
+@kernel
+def twice(x):
+    return 2 * scaled(x)
+
+print(twice(10), sum(twice.stats.cache_hits.values()))
+"""
+
+
+def test_a_cached_kernel_is_reused_unless_what_it_calls_has_changed(tmp_path):
+    def result_and_hits(**version):
+        (tmp_path / "inner.py").write_text(INNER.format(**version))
+        return subprocess.check_output([sys.executable, "-B", "outer.py"], cwd=tmp_path, text=True).strip()
+
+    (tmp_path / "outer.py").write_text(OUTER)
+    assert result_and_hits(gain=1, offset=0) == "20 0"
+    assert result_and_hits(gain=1, offset=0) == "20 1"
+    assert result_and_hits(gain=3, offset=0) == "60 0"
+    assert result_and_hits(gain=3, offset=5) == "70 0"
+
+
+def test_every_kernel_is_defined_after_all_that_it_uses():
+    kernels = [each.py_func for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher]
+    ours = [each for each in kernels if each.__module__.startswith("chipwatch.")]
+    assert len(ours) > 50
+    assert [each.__qualname__ for each in ours if not each.__qualname__.endswith(fingerprint(each))] == []
