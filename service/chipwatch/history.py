@@ -4,7 +4,7 @@ import copy
 from typing import Any, TypedDict
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats
+from chipwatch.compiled import Floats, times
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.signal.fit import Fit
 from chipwatch.signal.follower import Follower, Verdict
@@ -36,8 +36,8 @@ def findings_of(
     return Findings(
         rpm=None if flat else follower.tracker.mean_speed * setting.config.signal.sample_rate_hz * 60 / TURN,
         runout=None if flat or setting.config.tool.teeth == 1 else follower.runout.copy(),
-        visible_runout=setting.geometry.visible_runout @ follower.runout,
-        loads=None if flat else follower.loads,
+        visible_runout=times(setting.geometry.visible_runout, follower.runout),
+        loads=None if flat else follower.loads.copy(),
         doubt=follower.doubt,
         r2=r2,
         unexplained=follower.unexplained,

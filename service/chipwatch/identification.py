@@ -16,12 +16,13 @@ from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
 from chipwatch.history import History, Probation, findings_of
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.monitoring.breakage import CONFIRMING_LAPS, collapsed_tooth, vanished_tooth
+from chipwatch.monitoring.breakage import CONFIRMING_LAPS, vanished_tooth
 from chipwatch.monitoring.wear import WearMonitor
 from chipwatch.signal import channels, screen
+from chipwatch.signal.conditioning import Conditioned
 from chipwatch.signal.engagement import Engagement
 from chipwatch.signal.fit import Fit
-from chipwatch.signal.follower import Conditioned, Follower, Verdict
+from chipwatch.signal.follower import Follower, Verdict
 from chipwatch.signal.hunter import Hunter
 from chipwatch.signal.lap import presence
 from chipwatch.signal.quality import Quality
@@ -102,10 +103,10 @@ class Identification(Stateful):
         self._lap[start : self.filled] = samples
         if self.locked:
             was_following = self.following
-            part, used, spikes, clipped = self.follower.condition(samples, start)
+            used, spikes, clipped = self.follower.condition(samples, start)
             self.spikes, self.clipped = self.spikes + spikes, self.clipped + clipped
             if was_following and used:
-                self._estimate(part, used)
+                self._estimate(self.follower.current, slice(start, self.filled), used)
             if was_following and self.follower.halted:
                 self._roll_back()
         if not self.room:
@@ -183,10 +184,11 @@ class Identification(Stateful):
         self.lap_index, self.filled = self.lap_index + samples, 0
         self.zero.advance(samples / self.config.signal.sample_rate_hz)
 
-    def _estimate(self, part: Conditioned, used: int) -> None:
+    def _estimate(self, source: Conditioned, part: slice, used: int) -> None:
         follower = self.follower
-        rows, forces = follower.for_estimators(part)
-        self.bank.update(Samples(rows, forces, part.use, follower.variance, follower.per_revolution))
+        self.bank.update(
+            Samples(*follower.for_estimators(source, part), follower.variance, follower.per_revolution)
+        )
         self.used += used
 
     def _roll_back(self) -> None:
@@ -199,11 +201,12 @@ class Identification(Stateful):
             self._close(len(lap))
             self._hunt(lap)
             return
-        follower, fraction = self.follower, self.config.monitoring.breakage_fraction
-        was_following, rows, zero = self.following, follower.current, follower.levels[screen.ZERO]
-        verdict = follower.judge(lambda gains: collapsed_tooth(gains, fraction) is not None)
-        if verdict and verdict.sound and was_following:
-            self.quality.add(self.lap_index, rows, self.bank.lead_levels(), zero)
+        follower = self.follower
+        verdict = follower.judge()
+        if verdict and verdict.sound and self.following:
+            self.quality.add(
+                self.lap_index, follower.current, self.bank.lead_levels(), follower.levels[screen.ZERO]
+            )
         channels.update_rails(lap, self._first_rails, self.rails)
         self._close(len(lap))
         follower.end_lap(lap, self.rails)
@@ -213,7 +216,7 @@ class Identification(Stateful):
         elif verdict.sound:
             self._after_sound_lap(lap, verdict)
         else:
-            self._after_unsound_lap(lap, verdict, collapsed_tooth(verdict.gains, fraction))
+            self._after_unsound_lap(lap, verdict)
 
     def _coast(self) -> None:
         """After a lap with nothing to correct the angle by: go on, unless it has become too uncertain."""
@@ -252,8 +255,9 @@ class Identification(Stateful):
         self.hunter.known, self.hunter.age, self.hunter.wary = probation["known"], probation["age"], True
         self.reason = "load"
 
-    def _after_unsound_lap(self, lap: Floats, verdict: Verdict, tooth: int | None) -> None:
+    def _after_unsound_lap(self, lap: Floats, verdict: Verdict) -> None:
         self._roll_back()
+        tooth = verdict.tooth if verdict.tooth >= 0 else None
         self.suspects = [*self.suspects, tooth]
         if verdict.power < 0.2 and self.hunter.is_air(self.setting, channels.glance(lap)):
             self._release("load", leaving=True)
@@ -305,7 +309,7 @@ class Identification(Stateful):
             "level": engagement.level or follower.level,
             "model_error": engagement.model_error if engagement.level else follower.model_error,
             "runout": follower.runout.copy(),
-            "loads": follower.loads,
+            "loads": follower.loads.copy(),
             "notice": self.hunter.notice,
         }
         self.hunter.restart(wary=reason == "load")
@@ -377,7 +381,7 @@ class Identification(Stateful):
             self.bank.start(fit.parameters[LAW:TREND], fit.window.channels)
         for start in range(0, len(samples) if used else 0, lap):
             part = window.part(start, start + lap)
-            self._estimate(part, int(part.use.sum()))
+            self._estimate(part, slice(None), int(part.use.sum()))
             self.quality.add(self.lap_index - len(samples) + start, part, self.bank.lead_levels(), zero)
         self.history.steady = []
         self._remember(steady=True)

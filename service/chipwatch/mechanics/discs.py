@@ -9,10 +9,11 @@ In the edge frame P = U and Q = 0, so that the same equations give Ft and Fr.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.compiled import Floats, inlined, kernel, sample_loop, vector_kernel
+from chipwatch.compiled import Floats, inlined, kernel, long_kernel, vector_kernel
 from chipwatch.mechanics.laws import TERMS, polynomial
 
 # Columns of a row.
@@ -33,6 +34,21 @@ _H, _COS, _SIN, _AREA, _INSIDE, _BY_ANGLE, _BY_FIRST, _BY_SECOND = range(8)
 _LANES = 4
 
 Nine = tuple[float, float, float, float, float, float, float, float, float]
+
+
+class Cutter(NamedTuple):
+    """A tool in its cut.
+
+    `feeds` [tooth, n] is the advance since the n+1-th tooth before; `lost` has a bit for each tooth gone.
+    A tooth can cut only while the tool angle's (cos, sin) times its `reach`[:2] is at least `reach`[2].
+    """
+
+    elements: Floats
+    feeds: Floats
+    reach: Floats
+    settings: Floats
+    matrix: Floats
+    lost: int
 
 
 @kernel
@@ -175,26 +191,15 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
         sums[0, k] = sums[1, k] = sums[2, k] = 0.0
 
 
-@sample_loop("angles")
+@long_kernel
 def fill_rows(
-    elements: Floats,
-    feeds: Floats,
-    reach: Floats,
-    settings: Floats,
-    matrix: Floats,
-    lost: int,
-    runout: Floats,
-    law: Floats,
-    angles: Floats,
-    rows: Floats,
-    chips: Floats,
+    cutter: Cutter, runout: Floats, law: Floats, angles: Floats, rows: Floats, chips: Floats
 ) -> None:
     """Write a row and the summed chip thickness (mm) for each tool angle (rad).
 
-    `feeds` [tooth, n] is the advance since the n+1-th tooth before; `lost` has a bit for each tooth gone.
-    A tooth can cut only while the tool angle's (cos, sin) times its `reach`[:2] is at least `reach`[2].
     `law` serves the slopes and the teeth's forces only.
     """
+    elements, feeds, reach, settings, matrix, lost = cutter
     radii = np.empty((elements.shape[0], elements.shape[1]))
     for j in range(elements.shape[0]):
         for d in range(elements.shape[1]):
@@ -219,6 +224,8 @@ def fill_rows(
 @kernel
 def force(rows: Floats, i: int, law: Floats) -> tuple[float, float, float]:
     """Row i's force for `law`, the (level, shape) of each direction."""
+    if rows[i, U] == 0:  # no tooth cuts
+        return 0.0, 0.0, 0.0
     x = law[0] * polynomial(rows, i, P, law[1])[0] - law[2] * polynomial(rows, i, Q, law[3])[0]
     y = law[0] * polynomial(rows, i, Q, law[1])[0] + law[2] * polynomial(rows, i, P, law[3])[0]
     return x, y, law[4] * polynomial(rows, i, U, law[5])[0]

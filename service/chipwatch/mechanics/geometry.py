@@ -101,7 +101,7 @@ class Geometry:
         return elements
 
     @cached_property
-    def _kernel_arguments(self) -> tuple[Floats, Floats, Floats, Floats, Floats, int]:
+    def cutter(self) -> discs.Cutter:
         teeth = self.tool.teeth
         before = (np.arange(teeth)[:, None] - 1 - np.arange(teeth)) % teeth
         feeds = np.cumsum(self._pitches[before], axis=1) * self.cut.feed_per_tooth_mm * teeth / TURN
@@ -125,14 +125,14 @@ class Geometry:
         reach = np.column_stack(
             [np.cos(middle), np.sin(middle), np.full(teeth, math.cos(half) if half < math.pi else -2.0)]
         )
-        return self._elements, feeds, reach, settings, self.law.matrix, self.lost_teeth
+        return discs.Cutter(self._elements, feeds, reach, settings, self.law.matrix, self.lost_teeth)
 
     @property
     def columns(self) -> int:
         return discs.TEETH + 3 * self.tool.teeth
 
     def fill(self, angles: Floats, runout: Floats, law: Floats, rows: Floats, chips: Floats) -> None:
-        discs.fill_rows(*self._kernel_arguments, runout, law, angles, rows, chips)
+        discs.fill_rows(self.cutter, runout, law, angles, rows, chips)
 
     def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:
         """Rows and summed chip thickness at these tool angles."""

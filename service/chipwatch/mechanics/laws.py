@@ -14,6 +14,7 @@ chips from h0 / 100 to 20 h0; thinner chips carry next to no force.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -76,6 +77,14 @@ def to_level(kienzle: bool, h0: float, first: float, second: float) -> tuple[flo
 
 
 @kernel
+def _to_levels(kienzle: bool, h0: float, coefficients: Floats) -> Floats:
+    law = np.empty(6)
+    for p in range(0, 6, 2):
+        law[p], law[p + 1] = to_level(kienzle, h0, coefficients[p], coefficients[p + 1])
+    return law
+
+
+@kernel
 def coefficient_slopes(kienzle: bool, h0: float, level: float, shape: float) -> tuple[float, ...]:
     """The Jacobian of `to_coefficients`, row by row."""
     if kienzle:
@@ -107,7 +116,7 @@ class ForceLaw:
     name: Law
     chip_mm: float
 
-    @property
+    @cached_property
     def kienzle(self) -> bool:
         return self.name == "kienzle"
 
@@ -122,8 +131,7 @@ class ForceLaw:
 
     def levels(self, coefficients: Floats) -> Floats:
         """Three pairs of coefficients as three (level, shape) pairs."""
-        a = coefficients.tolist()
-        return np.array([v for p in (0, 2, 4) for v in to_level(self.kienzle, self.chip_mm, a[p], a[p + 1])])
+        return _to_levels(self.kienzle, self.chip_mm, coefficients)
 
     def specific_force(self, level: float, shape: float, chip_mm: float) -> float:
         """Force per chip area at another chip thickness."""

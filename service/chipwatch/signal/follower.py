@@ -1,58 +1,25 @@
 """What happens with a lock: condition each sample as it comes, and judge and learn from each lap."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
 from chipwatch.compiled import Flags, Floats
 from chipwatch.mechanics.discs import ONE, forces
-from chipwatch.signal import band_limit, lap, regression, ripple, screen, tracker
+from chipwatch.signal import band_limit, judgement, lap, regression, ripple, screen, tracker
+from chipwatch.signal.conditioning import Conditioned, condition
 from chipwatch.signal.fit import Fit
+from chipwatch.signal.judgement import FADE
 from chipwatch.signal.regression import LAW, NOISE_FLOOR, OFFSET, PHASE, RUNOUT, SPEED, TREND
 from chipwatch.signal.setting import Setting
 from chipwatch.signal.zero import Zero
 
 _FIRST_SLIP_RAD, _MOST_FIRST_SLIP = 0.03, 60.0
-_FADE = 0.15  # of the running means, each lap
-_LEVEL_JUMP = 1.6  # from one lap to the next; coefficients do not move like that
 
 
-@dataclass(slots=True)
-class Conditioned:
-    """Samples of a lap or window, with the geometry and what the estimators are to see of them."""
-
-    angles: Floats
-    rows: Floats
-    chips: Floats
-    ok: Flags
-    forces: Floats
-    use: Flags
-
-    @classmethod
-    def empty(cls, samples: int, columns: int) -> "Conditioned":
-        rows, forces = np.empty((samples, columns)), np.empty((samples, 3))
-        return cls(
-            np.empty(samples),
-            rows,
-            np.empty(samples),
-            np.zeros(samples, bool),
-            forces,
-            np.zeros(samples, bool),
-        )
-
-    def part(self, start: int, stop: int) -> "Conditioned":
-        s = slice(start, stop)
-        return Conditioned(
-            self.angles[s], self.rows[s], self.chips[s], self.ok[s], self.forces[s], self.use[s]
-        )
-
-
-@dataclass(slots=True)
-class Verdict:
+class Verdict(NamedTuple):
     """On one lap. Only a sound lap has been learned from."""
 
     sound: bool
@@ -60,10 +27,12 @@ class Verdict:
     level_sigma: float  # relative
     power: float  # measured over predicted, noise removed
     model_error: float  # variance, over the force's mean square
-    gains: Floats  # see `lap.tooth_gains`
+    tooth: int  # whose load has collapsed, or -1
 
 
 class Follower(Stateful):
+    """The kernels change its arrays in place: whoever keeps one must copy it."""
+
     STATE = (
         "tracker", "ripple", "flat", "encoder", "channels", "levels", "first_memory", "first_filter", "level",
         "model_error", "ripple_power", "doubt", "loads", "slip", "noise", "learned",
@@ -75,7 +44,7 @@ class Follower(Stateful):
         self.flat = self.encoder = False
         self.channels = 2
         self.levels = np.ones((screen.LEVELS, 3))
-        self.noise = self.variance = np.ones(3)  # N², as the tracker and as the estimators meet it
+        self.noise, self.variance = np.ones(3), np.ones(3)  # N², as the tracker and as the estimators meet it
         self.slip = 0.0  # recent error of the angle used, as chi-square a lap
         self.first_memory = np.zeros(screen.MEMORY)  # as at the start of the lap, and the filter's too
         self.first_filter = band_limit.at_rest(setting.geometry.columns)
@@ -92,23 +61,33 @@ class Follower(Stateful):
         per_tooth = setting.revolution * geometry.cutting_share / setting.config.tool.teeth
         self._block = max(2, 3 * (setting.lag - 1), round(per_tooth / 3))
         self._repeats = max(setting.lap / setting.model_error_freedom, 1.0)
-        self._per_tooth = per_tooth
-        self._start_lap()
+        self._per_tooth, self._fewest = per_tooth, max(2, 0.25 * setting.lap * geometry.cutting_share)
+        self.current = Conditioned.empty(setting.lap, geometry.columns)
+        self._derive()
 
     def resume(self, state: dict[str, Any]) -> None:
         super().resume(state)
         self.variance = self.levels[screen.SIGMA] ** 2
+        self._derive()
+
+    def _derive(self) -> None:
+        setting, geometry, applied = self.setting, self.setting.geometry, self.tracker.applied
+        self.law, self.runout, self._offsets = applied[LAW:TREND], applied[RUNOUT:OFFSET], applied[OFFSET:LAW]
+        self._terms = judgement.Terms(
+            channels=self.channels,
+            encoder=self.encoder,
+            lag=setting.lag,
+            block=self._block,
+            repeats=self._repeats,
+            least_error=tracker.FAINT_RIPPLE_ERROR if geometry.has_faint_ripple and not self.encoder else 0.0,
+            breakage_fraction=setting.config.monitoring.breakage_fraction,
+            between_teeth=geometry.between_teeth,
+        )
         self._start_lap()
 
     def _start_lap(self) -> None:
-        self.current = Conditioned.empty(self.setting.lap, self.setting.geometry.columns)
         self._memory, self._filter = self.first_memory.copy(), self.first_filter.copy()
-        self.law, self.runout = self.tracker.applied[LAW:TREND], self.tracker.applied[RUNOUT:OFFSET]
-        self._phase, self._speed = self.tracker.applied[:RUNOUT].tolist()
-
-    @property
-    def halted(self) -> bool:
-        return bool(self._memory[screen.HALTED])
+        self.halted = False
 
     @property
     def unexplained(self) -> float:
@@ -117,7 +96,7 @@ class Follower(Stateful):
 
     @property
     def force_rms(self) -> float:
-        return math.hypot(self.law[0], self.law[2]) * self.setting.geometry.unit_rms
+        return math.hypot(self.law.item(0), self.law.item(2)) * self.setting.geometry.unit_rms
 
     def begin(self, fit: Fit, rails: Floats) -> tuple[Conditioned, Floats, int]:
         """Take a lock over. Returns its window, conditioned, the zero that it had, and the samples to use."""
@@ -138,7 +117,8 @@ class Follower(Stateful):
         for start in range(0, n, setting.lap):
             s = slice(start, start + setting.lap)
             cutting = window.ok[s] & (fit.chips[s] > 0)
-            self.ripple.learn(residual[:, s].copy(), fit.angles[s], window.ok[s], cutting, self._block)
+            part = (residual[:, s].copy(), fit.angles[s], window.ok[s], cutting)
+            ripple.learn(self.ripple.sums, self.ripple.stats, *part, self._block)
         self.model_error, self.ripple_power = (
             v / fit.force_rms**2 for v in (fit.model_error, fit.variance - fit.white)
         )
@@ -148,9 +128,14 @@ class Follower(Stateful):
         levels, self._memory = self.levels.copy(), np.zeros(screen.MEMORY)
         levels[screen.SIGMA] = math.inf  # the fit has judged the window whole: nothing is to halt in it
         levels[screen.OUTLIER] += abs(fit.parameters[TREND]) * window.laps * self.force_rms
-        used = self._clean(window.samples, out, levels)
+        used = screen.clean(
+            *(window.samples, out.rows, out.chips, out.angles, out.ok, self.channels),
+            *(setting.config.chip_threshold_mm, self._per_tooth, self.law, levels, self.ripple.sums),
+            *(self._memory, out.forces, out.use),
+        )
 
-        weights, errors = self._weights()
+        model_error_n2 = self.model_error * self.force_rms**2
+        weights, errors = judgement.weigh(self._terms, self.noise, self.ripple.stats, model_error_n2)
         matrix = fit.equations(weights)[0] / window.laps
         self._update_doubt(matrix, errors, self._offset_variance(matrix, errors))
         self.loads = lap.tooth_gains(fit.rows, fit.residual, weights)[3] / window.laps
@@ -173,155 +158,65 @@ class Follower(Stateful):
         self.doubt = tracker.doubt(*self.tracker.belief, matrix, errors, offsets, drifted)
 
     def _offset_variance(self, matrix: Floats, errors: Floats) -> Floats:
-        return tracker.correct(
-            *self.tracker.belief, matrix, np.zeros(regression.SIZE), errors, *self._offset_range()
-        )[3]
+        vector, drift = np.zeros(regression.SIZE), self._zero.variance * self._zero.measured
+        return tracker.correct(*self.tracker.belief, matrix, vector, errors, self._largest_offset, drift)[3]
 
-    def _offset_range(self) -> tuple[float, Floats]:
-        largest = 0.0 if self.setting.has_gaps or self.flat else self.force_rms
-        return largest, self._zero.variance * self._zero.measured
+    @property
+    def _largest_offset(self) -> float:
+        return 0.0 if self.setting.has_gaps or self.flat else self.force_rms
 
     def _set_levels(self, rails: Floats) -> None:
         setting, (ct, _, cr, _, ca, _) = self.setting, self.law.tolist()
         peak, floor = math.hypot(ct, cr, ca) * setting.geometry.unit_peak, NOISE_FLOOR * self.force_rms
-        zero = (self._zero.value, self.tracker.applied[OFFSET:LAW])
-        self.levels = screen.set_levels(
-            *zero, self.ripple.stats, rails, peak, floor, self._repeats, setting.lag
+        screen.set_levels(
+            *(self._zero.value, self._offsets, self.ripple.stats, rails, peak, floor, self._repeats),
+            *(setting.lag, self.slip, setting.config.signal.noise_n or 0.0, self.flat),
+            (self.levels, self.noise, self.variance),
         )
-        self.noise = self.levels[screen.SIGMA] ** 2
-        if self.slip > 0:  # the estimators take the angle as given, so its error is noise to them
-            self.levels[screen.SIGMA] *= math.sqrt(1 + self.slip / 2)
-        if setting.config.signal.noise_n:
-            self.levels[screen.SIGMA] = setting.config.signal.noise_n
+
+    def condition(self, samples: Floats, start: int) -> tuple[int, int, int]:
+        """Condition the lap's samples from `start` on. Returns the used, the spikes and the clipped."""
+        setting, geometry = self.setting, self.setting.geometry
         if self.flat:
-            self.levels[screen.TRUST] = 0
-        self.variance = self.levels[screen.SIGMA] ** 2
-
-    def _weights(self) -> tuple[Floats, Floats]:
-        """Each channel's weight, and the model error over the noise as it bears on one lap's fit.
-
-        Where model error outweighs the noise, x and y count alike, however their noise differs.
-        """
-        x, y, z = self.noise.tolist()
-        px, py, pz = self.ripple.stats[ripple.PERIODIC].tolist()
-        noise, periodic = (x + y) / 2, max(px + py, self.model_error * self.force_rms**2) / 2
-        scale, repeats = (
-            (noise + periodic) / noise,
-            self._repeats,
+            s = slice(start, start + len(samples))
+            self.current.rows[s], self.current.chips[s] = geometry.mean_row, geometry.table[1].mean()
+        used, spikes, clipped, self.halted = condition(
+            *(samples, start, self.current, geometry.cutter, self.tracker.applied, self.flat, self.encoder),
+            *(self.channels, setting.config.chip_threshold_mm, self._per_tooth, self.levels),
+            *(self.ripple.sums, self._memory, setting.sections, self._filter),
         )
-        weights = np.array([scale / (x + periodic), scale / (y + periodic), 1 / z])
-        least = (
-            tracker.FAINT_RIPPLE_ERROR if self.setting.geometry.has_faint_ripple and not self.encoder else 0.0
-        )
-        return weights, np.array([max(repeats * periodic / noise, least), repeats * pz / z])
+        return used, spikes, clipped
 
-    def _clean(self, samples: Floats, part: Conditioned, levels: Floats) -> int:
-        threshold = self.setting.config.chip_threshold_mm
-        return screen.clean(
-            *(
-                samples,
-                part.rows,
-                part.chips,
-                part.angles,
-                part.ok,
-                self.channels,
-                threshold,
-                self._per_tooth,
-            ),
-            *(self.law, levels, self.ripple.sums, self._memory, part.forces, part.use),
-        )
-
-    def condition(self, samples: Floats, start: int) -> tuple[Conditioned, int, int, int]:
-        """Condition the lap's samples from `start` on. Also returns the used, the spikes and the clipped."""
-        part, geometry = self.current.part(start, start + len(samples)), self.setting.geometry
-        screen.fill_angles(samples, start, self._phase, self._speed, self.encoder, part.angles)
-        if self.flat:
-            part.rows[:], part.chips[:] = geometry.mean_row, geometry.table[1].mean()
-        else:
-            geometry.fill(part.angles, self.runout, self.law, part.rows, part.chips)
-        spikes, clipped = screen.admit(
-            samples, self.channels, self.law, self.levels, self._memory, part.rows, part.ok
-        )
-        if self.setting.sections.size:
-            band_limit.apply(self.setting.sections, self._filter, part.rows)
-        return part, self._clean(samples, part, self.levels), spikes, clipped
-
-    def for_estimators(self, part: Conditioned) -> tuple[Floats, Floats]:
-        """Rows and forces. A mean force cannot show the shapes, so it is restated at the reference chip."""
+    def for_estimators(self, source: Conditioned, part: slice) -> tuple[Floats, Floats, Flags]:
+        """Rows, forces and use. A mean force shows no shapes, so it is restated at the reference chip."""
+        rows, measured, use = source.rows[part], source.forces[part], source.use[part]
         if not self.flat:
-            return part.rows, part.forces
-        geometry = self.setting.geometry
+            return rows, measured, use
+        geometry, one = self.setting.geometry, rows[:, [ONE]]
         actual, restated = forces(np.array([geometry.mean_row, geometry.reference_row]), self.law)
-        return part.rows[:, [ONE]] * geometry.reference_row, part.forces + part.rows[:, [ONE]] * (
-            restated - actual
-        )
+        return one * geometry.reference_row, measured + one * (restated - actual), use
 
-    def judge(self, veto: Callable[[Floats], bool]) -> Verdict | None:
-        """Fit the finished lap, and learn from it if it is sound. None if too little of it is there.
-
-        `veto` is given the teeth's gains, and may declare the lap unsound.
-        """
-        now, setting, before = self.current, self.setting, self.tracker.applied
-        cutting, engaged, count = lap.cutting_samples(now.ok, now.chips)
-        if engaged < max(2, 0.25 * setting.lap * setting.geometry.cutting_share):
+    def judge(self) -> Verdict | None:
+        """Fit the finished lap, and learn from it if it is sound. None if too little of it is there."""
+        now, zero = self.current, self._zero
+        if lap.count_cutting(now.ok, now.chips) < self._fewest:
             return None
-        slopes, residual, predicted = regression.linearise(
-            now.rows, now.ok, self.channels, before, self._zero.value, 1, setting.lap
+        fields, (slip, ripple_power, zero_seen), update, evidence = judgement.judge(
+            *(now, self._terms, self.tracker.belief, (self.ripple.sums, self.ripple.stats, self.loads)),
+            *((zero.state, zero.measured, self._largest_offset), self.levels, self.noise),
+            *((self.level, self.model_error, self.ripple_power, self.force_rms), self.halted),
         )
-        weights, errors = self._weights()
-        matrix, vector = regression.normal_equations(slopes, residual, weights, RUNOUT * self.encoder)
-        mean, covariance, applied, offsets = tracker.correct(
-            *self.tracker.belief, matrix, vector, errors, *self._offset_range()
-        )
-
-        # Judged on the residual after the whole correction, so that a wandering speed is no misfit.
-        corrected = regression.residual_after(slopes, residual, applied - before)
-        expected, measured, spread, misfit, white = lap.powers(
-            residual, predicted, corrected, now.ok, setting.lag
-        )
-        chance = 3 * white / math.sqrt(count / setting.lag)
-        level, model_error = float(applied[LAW]), max(misfit - white - chance, 0.0) / expected
-        gains = lap.tooth_gains(now.rows, residual, weights)
-        misshapen = model_error - 1.6 * self.model_error > max(0.01, 0.25 * self.ripple_power)
-        plausible = 1 / _LEVEL_JUMP < level / self.level < _LEVEL_JUMP and math.isfinite(model_error)
-        verdict = Verdict(
-            sound=plausible and not (self.halted or misshapen or veto(gains)),
-            level=level,
-            level_sigma=float(matrix[LAW, LAW] + 1e-30) ** -0.5 / self.level,
-            power=(measured - min(white, float(self.noise[0] + self.noise[1]))) / expected,
-            model_error=model_error,
-            gains=gains,
-        )
-        if not verdict.sound:
-            return verdict
-
-        step, slip = tracker.lap_step(matrix, vector, before, float(applied[TREND] - before[TREND]))
-        self.slip += _FADE * (slip - 2 - self.slip)
-        self.ripple.learn(
-            regression.residual_after(slopes, residual, step), now.angles, now.ok, cutting, self._block
-        )
-        self._expect_trend(level / self.level - 1, verdict.level_sigma, mean, covariance, applied)
-        self.learned += 1
-        if self.learned < 16 or self.learned % 4 == 0:  # it settles soon, and is not cheap
-            self._update_doubt(matrix, errors, offsets)
-        self.level = level
-        self.model_error += _FADE * (model_error - self.model_error)
-        self.ripple_power += _FADE * ((spread - white) / expected - self.ripple_power)
-        self.loads = self.loads + _FADE * (gains[3] - self.loads)
-        if setting.has_gaps:
-            free = setting.geometry.between_teeth
-            zero, seen = lap.zero_between_teeth(residual, self.levels[screen.ZERO], now.angles, now.ok, free)
-            if seen:
-                self._zero.observe(zero, self.noise / seen)
+        verdict = Verdict(*fields)
+        if verdict.sound:
+            self.tracker.note_update(*update)
+            zero.measured |= zero_seen
+            self.level, self.learned = verdict.level, self.learned + 1
+            self.slip += FADE * (slip - 2 - self.slip)
+            self.model_error += FADE * (verdict.model_error - self.model_error)
+            self.ripple_power += FADE * (ripple_power - self.ripple_power)
+            if self.learned < 16 or self.learned % 4 == 0:  # it settles soon, and is not cheap
+                self._update_doubt(*evidence)
         return verdict
-
-    def _expect_trend(
-        self, change: float, sigma: float, mean: Floats, covariance: Floats, applied: Floats
-    ) -> None:
-        """Accept the update. A level that has just changed is likely to go on doing so in the next lap."""
-        self.tracker.accept(mean, covariance, applied)
-        trend = change * max(0.0, 1 - 12 * sigma**2 / (change**2 + 1e-30))
-        self.tracker.reset(TREND, 0.5 * trend, abs(trend) + 0.002)
 
     def _follow_encoder(self, samples: Floats) -> None:
         phase, speed = lap.encoder_motion(samples, self.setting.geometry.step_rad)
@@ -337,9 +232,7 @@ class Follower(Stateful):
     def move_on(self, samples: int, rails: Floats) -> None:
         """Start a lap, `samples` after the start of the last."""
         seconds = samples / self.setting.config.signal.sample_rate_hz
-        self.tracker.advance(samples, self.setting.lap)
-        self.tracker.loosen_offsets(self._zero.variance, self.setting.has_gaps, seconds)
-        self.law = self.tracker.applied[LAW:TREND]
+        self.tracker.advance(samples, self.setting.lap, self._zero, self.setting.has_gaps, seconds)
         self._set_levels(rails)
         if self.halted:
             self._memory = np.zeros(screen.MEMORY)

@@ -34,6 +34,23 @@ def tooth_gains(rows: Floats, residual: Floats, weights: Floats) -> Floats:
 
 
 @kernel
+def collapsed_tooth(gains: Floats, fraction: float) -> int:
+    """The tooth that carries under `fraction` of its predicted load while the others keep theirs, or -1.
+
+    A tooth that run-out keeps nearly out of the cut has no load to lose.
+    """
+    teeth, total, carried, found, lowest = gains.shape[1], 0.0, 0.0, -1, fraction
+    for j in range(teeth):
+        total, carried = total + gains[2, j], carried + gains[0, j] * gains[2, j]
+    for j in range(teeth):
+        gain, sigma, load = gains[0, j], gains[1, j], gains[2, j]
+        others_keep = carried - gain * load > 0.8 * (total - load)
+        if gain < lowest and 1 - gain > 5 * sigma and load * teeth > 0.3 * total and others_keep:
+            found, lowest = j, gain
+    return found
+
+
+@kernel
 def zero_between_teeth(
     residual: Floats, zero: Floats, angles: Floats, ok: Flags, free: Flags
 ) -> tuple[Floats, int]:
@@ -69,13 +86,20 @@ def powers(residual: Floats, predicted: Floats, corrected: Floats, ok: Flags, la
 
 
 @kernel
-def cutting_samples(ok: Flags, chips: Floats) -> tuple[Flags, int, int]:
-    """Which samples have a tooth in the cut, how many do, and how many are usable at all."""
-    cutting, count, usable = ok.copy(), 0, 0
+def cutting_samples(ok: Flags, chips: Floats) -> tuple[Flags, int]:
+    """Which samples have a tooth in the cut, and how many are usable at all."""
+    cutting, usable = ok.copy(), 0
     for i in range(ok.size):
-        cutting[i] = ok[i] and chips[i] > 0
-        count, usable = count + cutting[i], usable + ok[i]
-    return cutting, count, usable
+        cutting[i], usable = ok[i] and chips[i] > 0, usable + ok[i]
+    return cutting, usable
+
+
+@kernel
+def count_cutting(ok: Flags, chips: Floats) -> int:
+    count = 0
+    for i in range(ok.size):
+        count += ok[i] and chips[i] > 0
+    return count
 
 
 @kernel
@@ -118,10 +142,12 @@ def compare(
     keep: float,
     sums: Floats,
     bins: Floats,
+    wave: Floats,
 ) -> float:
     """Add a lap to fading sums for R², and to `bins` [measured xyz, predicted xyz, weight; angle].
 
     `sums` holds the count, the squared error, the squared force, and the two channels' sums. Returns R².
+    `wave` [sample; measured xyz, predicted xyz] gets the lap itself, with NaN first for a sample left out.
     """
     for k in range(sums.size):
         sums[k] *= keep
@@ -130,12 +156,14 @@ def compare(
             bins[row, b] *= keep
     for i in range(ok.size):
         if not ok[i]:
+            wave[i, 0] = math.nan
             continue
         predicted, b = force(rows, i, law), math.floor(angles[i] * bins.shape[1] / TURN) % bins.shape[1]
         sums[0] += 1
         bins[6, b] += 1
         for c in range(3):
             measured = rows[i, MEASURED + c] - zero[c] * rows[i, ONE]
+            wave[i, c], wave[i, 3 + c] = measured, predicted[c]
             bins[c, b] += measured
             bins[3 + c, b] += predicted[c]
             if c < 2:

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Flags, Floats
-from chipwatch.mechanics.discs import MEASURED, ONE, forces
+from chipwatch.compiled import Floats
 from chipwatch.protocol.results import Profile, Waveform
-from chipwatch.signal.follower import Conditioned
+from chipwatch.signal.conditioning import Conditioned
 from chipwatch.signal.lap import compare
 
 _KEEP = 0.96  # each lap: about the last 25 count
@@ -24,13 +23,14 @@ class Quality(Stateful):
     def forget(self, revolution: float) -> None:
         self.sums, self.bins = np.zeros(5), np.zeros((7, min(int(revolution), _MOST_BINS)))
         self.r2: float | None = None
-        self._last: tuple[int, Floats, Flags, Floats, Floats] | None = None
+        self._last: tuple[int, Floats] | None = None
 
     def add(self, index: int, lap: Conditioned, law: Floats, zero: Floats) -> None:
-        """Take in the lap that starts at `index`. Its arrays must not change afterwards."""
-        r2 = compare(lap.rows, lap.angles, lap.ok, law, zero, _KEEP, self.sums, self.bins)
+        """Take in the lap that starts at `index`."""
+        wave = np.empty((len(lap.ok), 6))
+        r2 = compare(lap.rows, lap.angles, lap.ok, law, zero, _KEEP, self.sums, self.bins, wave)
         self.r2 = r2 if math.isfinite(r2) else None
-        self._last = (index, lap.rows, lap.ok, law, zero)
+        self._last = (index, wave)
 
     def profile(self, names: tuple[str, ...]) -> Profile | None:
         filled = self.bins[6] > 1e-3
@@ -46,11 +46,10 @@ class Quality(Stateful):
     def waveform(self, names: tuple[str, ...], sample_rate_hz: float) -> Waveform | None:
         if self._last is None:
             return None
-        index, rows, ok, law, zero = self._last
-        kept = rows[ok]
-        measured = kept[:, MEASURED : MEASURED + 3] - kept[:, [ONE]] * zero
+        index, wave = self._last
+        ok = ~np.isnan(wave[:, 0])
         return Waveform(
             time_s=((index + np.flatnonzero(ok)) / sample_rate_hz).tolist(),
-            measured_n=dict(zip(names, measured.T.tolist(), strict=False)),
-            predicted_n=dict(zip(names, forces(kept, law).T.tolist(), strict=False)),
+            measured_n=dict(zip(names, wave[ok, :3].T.tolist(), strict=False)),
+            predicted_n=dict(zip(names, wave[ok, 3:].T.tolist(), strict=False)),
         )

@@ -26,7 +26,7 @@ def locate(angle: float, bins: int) -> tuple[int, int, float]:
     """The two bins beside an angle, and the share of the second."""
     position = (angle / TURN - math.floor(angle / TURN)) * bins
     first = min(int(position), bins - 1)
-    return first, (first + 1) % bins, position - first
+    return first, first + 1 if first + 1 < bins else 0, position - first
 
 
 @kernel
@@ -42,7 +42,7 @@ def _measure_noise(stats: Floats, c: int, noise: Floats, cutting: Flags, block: 
     for i in range(noise.size):
         if cutting[i]:
             count, squares, running = count + 1, squares + noise[i] ** 2, running + noise[i]
-            if count % block == 0:
+            if count == (blocks + 1) * block:
                 blocks, block_squares, running = blocks + 1, block_squares + running**2 / block, 0.0
     if count < 4 or blocks == 0:
         return
@@ -58,7 +58,7 @@ def _measure_noise(stats: Floats, c: int, noise: Floats, cutting: Flags, block: 
 
 
 @kernel
-def _learn(
+def learn(
     sums: Floats, stats: Floats, residual: Floats, angles: Floats, ok: Flags, cutting: Flags, block: int
 ) -> None:
     channels, n = residual.shape
@@ -113,6 +113,3 @@ class Ripple(Stateful):
         )
         self.sums, self.stats = np.zeros((4, min(round(revolution), _MOST_BINS))), np.zeros((9, 3))
         self.stats[PLAIN], self.stats[VARIANCE] = plain, variance
-
-    def learn(self, residual: Floats, angles: Floats, ok: Flags, cutting: Flags, block: int) -> None:
-        _learn(self.sums, self.stats, residual, angles, ok, cutting, block)

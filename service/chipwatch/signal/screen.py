@@ -2,12 +2,9 @@
 
 import math
 
-import numpy as np
-
 from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.mechanics.discs import MEASURED, ONE, force
 from chipwatch.signal import ripple as learned
-from chipwatch.signal.channels import ANGLE
 from chipwatch.signal.ripple import locate, pattern
 
 # Entries of `memory`, which runs on from sample to sample.
@@ -29,28 +26,26 @@ def set_levels(
     floor: float,
     repeats: float,
     lag: int,
-) -> Floats:
-    """The `levels` of a lap. `stats` is the ripple's, `peak` the force's, `floor` the least noise."""
-    levels = np.empty((LEVELS, 3))
+    slip: float,
+    given_n: float,
+    flat: bool,
+    out: tuple[Floats, Floats, Floats],
+) -> None:
+    """Write a lap's `levels` to `out`, and the noise (N²) as the tracker and as the estimators meet it.
+
+    `stats` is the ripple's, `peak` the force's, `floor` the least noise, and `given_n` the configured one.
+    The estimators take the angle as given, so its error `slip` is noise to them.
+    """
+    levels, noise, variance = out
     for c in range(3):
         plain, periodic = stats[learned.PLAIN, c], stats[learned.PERIODIC, c]
-        levels[ZERO, c], levels[TRUST, c] = zero[c] + offsets[c], stats[learned.TRUST, c]
-        levels[SIGMA, c] = math.sqrt(
-            stats[learned.VARIANCE, c] + _UNSTEADY_RIPPLE * repeats * periodic + floor**2
-        )
+        levels[ZERO, c], levels[TRUST, c] = zero[c] + offsets[c], 0.0 if flat else stats[learned.TRUST, c]
+        sigma = math.sqrt(stats[learned.VARIANCE, c] + _UNSTEADY_RIPPLE * repeats * periodic + floor**2)
+        levels[SIGMA, c] = given_n if given_n else sigma * math.sqrt(1 + max(slip, 0.0) / 2)
+        noise[c], variance[c] = sigma**2, levels[SIGMA, c] ** 2
         levels[OUTLIER, c] = 5 * math.sqrt(plain) + 0.02 * peak
         levels[SPIKE, c] = 8 * math.sqrt(plain * lag + periodic) + 2 * peak
         levels[LOW, c], levels[HIGH, c] = rails[0, c], rails[1, c]
-    return levels
-
-
-@kernel
-def fill_angles(
-    samples: Floats, first: int, phase: float, speed: float, encoder: bool, angles: Floats
-) -> None:
-    for i in range(angles.size):
-        sent = encoder and not math.isnan(samples[i, ANGLE])
-        angles[i] = samples[i, ANGLE] if sent else phase + speed * (first + i)
 
 
 @kernel

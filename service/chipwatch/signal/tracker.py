@@ -78,7 +78,7 @@ def _advance(
 
 
 @kernel
-def _reset(mean: Floats, covariance: Floats, applied: Floats, a: int, value: float, variance: float) -> None:
+def reset(mean: Floats, covariance: Floats, applied: Floats, a: int, value: float, variance: float) -> None:
     for b in range(SIZE):
         covariance[a, b] = covariance[b, a] = 0.0
     mean[a], applied[a], covariance[a, a] = value, value, variance
@@ -91,10 +91,25 @@ def _loosen_offsets(
     for c in range(3):
         a = OFFSET + c
         if gaps:  # the zero is measured there, with this variance
-            _reset(mean, covariance, applied, a, 0.0, zero[c] + 1e-12)
+            reset(mean, covariance, applied, a, 0.0, zero[c] + 1e-12)
         elif covariance[a, a] < zero[c]:
             covariance[a, a] += 2 * _DRIFT_N_S * dt * max(math.sqrt(covariance[a, a]), 1.0)
             covariance[a, a] = min(covariance[a, a], zero[c])
+
+
+@kernel
+def _move_on(
+    belief: tuple[Floats, Floats, Floats],
+    samples: float,
+    laps: float,
+    walk: float,
+    zero: Floats,
+    gaps: bool,
+    seconds: float,
+) -> float:
+    _advance(*belief, samples, laps, walk)
+    _loosen_offsets(*belief, zero, gaps, seconds)
+    return float(belief[2][SPEED])
 
 
 @kernel
@@ -274,37 +289,30 @@ class Tracker(Stateful):
         own = self.covariance.diagonal()[OFFSET:LAW]
         return np.asarray(unapplied + own + np.minimum((0.25 * self.applied[OFFSET:LAW]) ** 2, own))
 
-    def advance(self, samples: int, lap: int) -> None:
+    def advance(self, samples: int, lap: int, zero: Zero, gaps: bool, seconds: float) -> None:
+        speed = _move_on(
+            self.belief, float(samples), samples / lap, self.speed_walk, zero.variance, gaps, seconds
+        )
         angle, count = self.travel
-        self.travel = [
-            _KEEP_TRAVEL * angle + float(self.applied[SPEED]) * samples,
-            _KEEP_TRAVEL * count + samples,
-        ]
-        _advance(*self.belief, float(samples), samples / lap, self.speed_walk)
+        self.travel = [_KEEP_TRAVEL * angle + speed * samples, _KEEP_TRAVEL * count + samples]
 
     def reset(self, parameter: int, value: float, sigma: float) -> None:
-        _reset(*self.belief, parameter, value, sigma**2)
+        reset(*self.belief, parameter, value, sigma**2)
 
-    def loosen_offsets(self, zero_variance: Floats, gaps: bool, seconds: float) -> None:
-        _loosen_offsets(*self.belief, zero_variance, gaps, seconds)
-
-    def accept(self, mean: Floats, covariance: Floats, applied: Floats) -> None:
-        """Take an update over, and adapt how far the speed may wander.
+    def note_update(self, phase_step: float, speed_step: float, speed_variance_before: float) -> None:
+        """Adapt how far the speed may wander to the update that was just taken over.
 
         Corrections that keep their sign mean that the filter lags; alternating ones, that it overshoots.
         """
-        expected = float(self.covariance[SPEED, SPEED] - covariance[SPEED, SPEED])
-        if expected > 1e-3 * covariance[SPEED, SPEED]:
-            correction, (last, power) = (
-                float(mean[SPEED] - self.mean[SPEED]) / math.sqrt(expected),
-                self.corrections,
-            )
+        variance = self.covariance.item(SPEED, SPEED)
+        expected = speed_variance_before - variance
+        if expected > 1e-3 * variance:
+            correction, (last, power) = speed_step / math.sqrt(expected), self.corrections
             power += 0.2 * (correction**2 - power)
             self.corrections = [correction, power]
             walk = self.speed_walk * math.exp(0.2 * correction * last / max(power, 0.3))
             self.speed_walk = min(max(walk, _SPEED_WALK_LIMITS[0]), _SPEED_WALK_LIMITS[1])
-        self.travel[0] += float(applied[PHASE] - self.applied[PHASE])
-        self.mean, self.covariance, self.applied = mean, covariance, applied
+        self.travel[0] += phase_step
 
     def change_speed(self, ratio: float) -> None:
         for parameters in (self.mean, self.applied):

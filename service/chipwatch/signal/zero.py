@@ -24,7 +24,7 @@ def _advance(state: Floats, dt: float) -> None:
 
 
 @kernel
-def _observe(state: Floats, mean: Floats, variance: Floats) -> None:
+def observe(state: Floats, mean: Floats, variance: Floats) -> None:
     for c in range(3):
         error = mean[c] - state[ZERO, c]
         if np.isnan(error):
@@ -64,5 +64,5 @@ class Zero(Stateful):
 
     def observe(self, mean: Floats, variance: Floats) -> None:
         """Take in a force-free mean and its variance; NaN for an absent channel."""
-        _observe(self.state, mean, variance)
+        observe(self.state, mean, variance)
         self.measured = True
