@@ -16,7 +16,7 @@ from chipwatch.compiled import Flags, Floats, inlined, kernel, sample_loop, vect
 from chipwatch.config import EnkfConfig, EnkfStarConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.estimators.draws import normal_table, uniform, uniforms, window
-from chipwatch.mechanics.discs import P, Q, U
+from chipwatch.mechanics.discs import Nine, P, Q, U
 from chipwatch.mechanics.laws import TERMS
 
 # Layout of the state: counters, the first ensemble's standard deviations, the members [6, J].
@@ -24,39 +24,57 @@ DRAWS, SINCE_INFLATION, SPREAD, MEMBERS = 0, 1, 2, 8
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(TERMS))
 
 
+@inlined
+def _terms(rows: Floats, i: int, first: int, scale: float) -> Nine:
+    """One polynomial of row i, times `scale`."""
+    a, s = rows[i, first : first + TERMS], scale
+    return s * a[0], s * a[1], s * a[2], s * a[3], s * a[4], s * a[5], s * a[6], s * a[7], s * a[8]
+
+
+@inlined
+def _horner(a: Nine, x: float) -> float:
+    return a[0] + x * (
+        a[1] + x * (a[2] + x * (a[3] + x * (a[4] + x * (a[5] + x * (a[6] + x * (a[7] + x * a[8]))))))
+    )
+
+
+@inlined
+def _kienzle(a: Nine, rate: float, k: float, m: float) -> float:
+    """h0^-m = h0^-1/2 exp(u)^4, with u = `rate` (m - 1/2). The first factor is part of `a`.
+
+    |u| < 1.2 for any h0 from 0.1 µm up: nine terms are good to 1e-4 there, and to 1e-7 from 10 µm up.
+    """
+    root = _horner(_EXP_SERIES, (m - 0.5) * rate)
+    square = root * root
+    return k * _horner(a, m - 0.5) * square * square
+
+
+@inlined
+def _altintas(a: Nine, per_h0: float, cutting: float, edge: float) -> float:
+    return cutting * (a[0] - a[1] / 2) + edge * ((a[0] + a[1] / 2) * per_h0)
+
+
 @vector_kernel
-def _add_force(
-    members: Floats,
-    pair: int,
-    kienzle: bool,
-    h0: float,
-    rows: Floats,
-    i: int,
-    first: int,
-    sign: float,
-    out: Floats,
-) -> None:
-    """Add each member's force from one pair of coefficients and one polynomial of row i to `out`."""
-    a = rows[i, first : first + TERMS]
-    a0, a1, a2, a3, a4, a5, a6, a7, a8 = a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8]
-    k, m = members[2 * pair], members[2 * pair + 1]
+def _predict(
+    members: Floats, p: int, a: Nine, q: int, b: Nine, kienzle: bool, rate: float, out: Floats
+) -> float:
+    """Each member's force from the pair in rows p, p + 1 and, unless q is p, that at q. Returns the mean."""
+    total, count = 0.0, out.size
     if not kienzle:
-        cutting, edge = sign * (a0 - a1 / 2), sign * (a0 + a1 / 2) / h0
-        for j in range(out.size):
-            out[j] += k[j] * cutting + m[j] * edge
-        return
-    # h0^-m = h0^-1/2 exp(u)^4, with |u| < 1.2 for any h0 from 0.1 µm up: nine terms are good to 1e-4 there
-    # and to 1e-7 from 10 µm up.
-    rate, scale, e = -math.log(h0) / 4, sign / math.sqrt(h0), _EXP_SERIES
-    for j in range(out.size):
-        x = m[j] - 0.5
-        u = x * rate
-        value = a0 + x * (a1 + x * (a2 + x * (a3 + x * (a4 + x * (a5 + x * (a6 + x * (a7 + x * a8)))))))
-        root = 1 + u * (
-            1 + u * (e[2] + u * (e[3] + u * (e[4] + u * (e[5] + u * (e[6] + u * (e[7] + u * e[8]))))))
-        )
-        square = root * root
-        out[j] += scale * k[j] * value * square * square
+        for j in range(count):
+            own = _altintas(a, rate, members[p, j], members[p + 1, j])
+            out[j] = own + _altintas(b, rate, members[q, j], members[q + 1, j])
+            total += out[j]
+    elif q == p:
+        for j in range(count):
+            out[j] = _kienzle(a, rate, members[p, j], members[p + 1, j])
+            total += out[j]
+    else:
+        for j in range(count):
+            own = _kienzle(a, rate, members[p, j], members[p + 1, j])
+            out[j] = own + _kienzle(b, rate, members[q, j], members[q + 1, j])
+            total += out[j]
+    return total / count
 
 
 @vector_kernel
@@ -74,36 +92,37 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 @vector_kernel
-def _assimilate(
+def _gains(
+    members: Floats, p: int, q: int, predicted: Floats, mean: float, variance: float
+) -> tuple[float, float, float, float]:
+    """Of the rows p, p + 1, q and q + 1."""
+    spread = a = b = c = d = 0.0
+    for j in range(predicted.size):
+        y = predicted[j] - mean
+        spread += y * y
+        a, b = a + members[p, j] * y, b + members[p + 1, j] * y
+        c, d = c + members[q, j] * y, d + members[q + 1, j] * y
+    scale = 1 / (spread + predicted.size * variance)
+    return a * scale, b * scale, c * scale, d * scale
+
+
+@vector_kernel
+def _correct(
     members: Floats,
-    first: int,
-    last: int,
+    p: int,
+    gains: tuple[float, float],
     bounds: Floats,
     predicted: Floats,
     measured: float,
-    variance: float,
+    sigma: float,
     normals: Floats,
-    innovation: Floats,
 ) -> None:
-    """Update rows first..last of the members with one channel, and clear `predicted`."""
-    count, mean, sigma, spread = predicted.size, _mean(predicted), math.sqrt(variance), 0.0
-    for j in range(count):
-        innovation[j] = measured + sigma * normals[j] - predicted[j]
-        predicted[j] -= mean
-        spread += predicted[j] * predicted[j]
-    scale = 1 / (spread + count * variance)
-    for row in range(first, last, 2):
-        k_low, k_high, m_low, m_high = bounds[0, row], bounds[1, row], bounds[0, row + 1], bounds[1, row + 1]
-        k_gain = m_gain = 0.0
-        for j in range(count):
-            k_gain += members[row, j] * predicted[j]
-            m_gain += members[row + 1, j] * predicted[j]
-        k_gain, m_gain = k_gain * scale, m_gain * scale
-        for j in range(count):
-            members[row, j] = _clip(members[row, j] + k_gain * innovation[j], k_low, k_high)
-            members[row + 1, j] = _clip(members[row + 1, j] + m_gain * innovation[j], m_low, m_high)
-    for j in range(count):
-        predicted[j] = 0.0
+    """Move the pair in rows p and p + 1 towards each member's own noisy measurement."""
+    k_low, k_high, m_low, m_high = bounds[0, p], bounds[1, p], bounds[0, p + 1], bounds[1, p + 1]
+    for j in range(predicted.size):
+        innovation = measured + sigma * normals[j] - predicted[j]
+        members[p, j] = _clip(members[p, j] + gains[0] * innovation, k_low, k_high)
+        members[p + 1, j] = _clip(members[p + 1, j] + gains[1] * innovation, m_low, m_high)
 
 
 @kernel
@@ -153,21 +172,25 @@ def _run(
 ) -> None:
     count = (state.size - MEMBERS) // 6
     members = state[MEMBERS:].reshape((6, count))
-    predicted, innovation = np.zeros(count), np.empty(count)
+    predicted = np.empty(count)
+    unit, rate = (1 / math.sqrt(h0), -math.log(h0) / 4) if kienzle else (1.0, 1 / h0)
     for i in range(use.size):
         if not use[i]:
             continue
         channels = 2 if math.isnan(forces[i, 2]) else 3
         for channel in range(channels):
-            first, last = 2 * channel, 2 * channel + 2
-            _add_force(members, channel, kienzle, h0, rows, i, U if channel == 2 else P, 1.0, predicted)
-            if channel < 2 and not edge_frame:  # in the machine frame x and y each see both pairs
-                first, last = 0, 4
-                _add_force(members, 1 - channel, kienzle, h0, rows, i, Q, 2.0 * channel - 1, predicted)
-            start = window(seed, int(state[DRAWS]))
+            p = 2 * channel
+            q = p if edge_frame or channel == 2 else 2 - p  # in the machine frame x and y each see both pairs
+            a = _terms(rows, i, U if channel == 2 else P, unit)
+            b = _terms(rows, i, Q, 0.0 if q == p else unit if channel else -unit)
+            mean = _predict(members, p, a, q, b, kienzle, rate, predicted)
+            gains = _gains(members, p, q, predicted, mean, variance[channel])
+            normals = table[window(seed, int(state[DRAWS])) :]
             state[DRAWS] += 1
-            normals, z = table[start : start + count], forces[i, channel]
-            _assimilate(members, first, last, bounds, predicted, z, variance[channel], normals, innovation)
+            z, sigma = forces[i, channel], math.sqrt(variance[channel])
+            _correct(members, p, gains[:2], bounds, predicted, z, sigma, normals)
+            if q != p:
+                _correct(members, q, gains[2:], bounds, predicted, z, sigma, normals)
         if trace.size:
             for row in range(6):
                 trace[i, row] = _mean(members[row])
