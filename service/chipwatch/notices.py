@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
+from chipwatch.estimators.bank import Results
 from chipwatch.history import Findings
 from chipwatch.identification import Identification
-from chipwatch.mechanics.laws import to_level
 from chipwatch.signal.tracker import FROM_DRIFT, FROM_ZERO, MODEL, OTHER, SHAPE_VARIANCE
 
 POOR_FIT = 0.06  # share of the force's variation
@@ -78,13 +77,13 @@ def about_fit(session: Identification, findings: Findings) -> Warnings:
         )
 
 
-def about_lead(session: Identification, findings: Findings, lead: dict[str, Any]) -> Warnings:
+def about_lead(session: Identification, findings: Findings, results: Results) -> Warnings:
+    lead, level = results.identified[session.config.estimators[0]], results.lead_level
     if not lead:
         yield "estimator_failed", "The lead estimator has broken down. A tool change restarts it."
         return
-    law, doubt, kc, sigma = session.setting.law, findings["doubt"], lead["kc"], lead["kc_std"]
+    law, doubt, kc, sigma = session.setting.law, findings["doubt"][0].tolist(), lead["kc"], lead["kc_std"]
     first, second = law.names[:2]
-    level = to_level(law.kienzle, law.chip_mm, lead["coefficients"][first], lead["coefficients"][second])[0]
     steady = session.engagement.level
     if session.following and steady:
         change = level / steady - 1
@@ -95,14 +94,14 @@ def about_lead(session: Identification, findings: Findings, lead: dict[str, Any]
                 "really change that fast, the tool is entering or leaving, or the cut has changed "
                 "unannounced.",
             )
-    from_zero = math.sqrt(doubt[0, OTHER, FROM_ZERO]) / level
+    from_zero = math.sqrt(doubt[OTHER][FROM_ZERO]) / level
     if findings["zero_assumed"] and from_zero > 0.03:
         yield (
             "zero_assumed",
             "There was no air, and no gap between teeth, to measure the amplifier's zero in. If it was not "
             f"reset before the cut, kc may be off by {min(from_zero, 1):.0%} or more.",
         )
-    from_drift = math.sqrt(doubt[0, OTHER, FROM_DRIFT]) / level
+    from_drift = math.sqrt(doubt[OTHER][FROM_DRIFT]) / level
     if from_drift > 0.03:
         yield (
             "zero_drift",
@@ -117,13 +116,13 @@ def about_lead(session: Identification, findings: Findings, lead: dict[str, Any]
             f"kc = {kc:.3g} N/mm² suits no metal. Check signal.scale, the feed and the depths.",
         )
     shape_sigma = lead["std"][second] / (1.0 if law.kienzle else level * law.chip_mm)
-    if min(shape_sigma**2, doubt[0, OTHER, SHAPE_VARIANCE] + doubt[0, MODEL, 2]) > UNSEPARATED**2:
+    if min(shape_sigma**2, doubt[OTHER][SHAPE_VARIANCE] + doubt[MODEL][2]) > UNSEPARATED**2:
         yield (
             "not_separable",
             f"This cut cannot separate {first} from {second}: use kc, or announce a second feed to tell "
             "them apart.",
         )
-    if names := session.bank.on_bounds():
+    if names := results.lead_on_bounds:
         yield (
             "at_bound",
             f"On the edge of the allowed range, so the true value may lie beyond: {', '.join(names)}.",

@@ -8,11 +8,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
-
 from chipwatch import checkpoint, notices
 from chipwatch.config import CutConfig, SessionConfig, check_cut
 from chipwatch.errors import CheckpointError, InputError
+from chipwatch.history import Findings
 from chipwatch.identification import Identification
 from chipwatch.mechanics import prediction
 from chipwatch.mechanics.geometry import NO_RUNOUT
@@ -50,7 +49,8 @@ class Pipeline(checkpoint.Stateful):
 
     def push(self, block: Block) -> list[Output]:
         """Take a block in. Samples already seen are ignored, and a jump forward is a gap."""
-        samples, out = self._map.samples(block), list[Output]()
+        out: list[Output] = []
+        samples, any_unusable = self._map.samples(block)
         if not 0 <= block.index <= MAX_INDEX - len(samples):
             raise InputError("bad_block", f"index must lie between 0 and {MAX_INDEX}")
         if block.index - self.next_index > MAX_GAP_S * self._rate:
@@ -70,7 +70,8 @@ class Pipeline(checkpoint.Stateful):
                 len(samples) - start, self.session.room, to_publication, self._next_command - self.next_index
             )
             part = samples[start : start + count]
-            self.invalid += channels.count_unusable(part)
+            if any_unusable:
+                self.invalid += channels.count_unusable(part)
             self.session.take(part)
             self._advance(count, out, publish=count == to_publication)
             start += count
@@ -105,44 +106,29 @@ class Pipeline(checkpoint.Stateful):
     def estimate(self) -> Estimate:
         """The estimate that covers every sample so far."""
         session, snapshot = self.session, self.session.history.last
-        chip_mm, warnings = session.setting.geometry.reference_chip_mm, list(notices.about_lock(session))
-        fields: dict[str, Any] = {"estimators": {name: {} for name in self.config.estimators}}
+        warnings = list(notices.about_lock(session))
+        fields: dict[str, Any] = {
+            "index": self.next_index,
+            "time_s": self.next_index / self._rate,
+            "state": self._state(),
+            "lead": self.config.estimators[0],
+            "reference_chip_mm": session.setting.geometry.reference_chip_mm,
+            "zero_n": self._zero(),
+            "samples": self._counts(),
+        }
         if snapshot:
             findings = snapshot["findings"]
-            results, runout, loads = (
-                session.bank.results(findings["doubt"], chip_mm),
-                findings["runout"],
-                findings["loads"],
-            )
+            results = session.bank.results(findings["doubt"], fields["reference_chip_mm"])
             warnings += notices.about_fit(session, findings)
-            warnings += notices.about_lead(session, findings, results[self.config.estimators[0]])
-            fields = {
-                "estimators": results,
-                "coefficients_index": self.next_index if session.following else snapshot["index"],
-                "spindle_rpm": findings["rpm"],
-                "r2": findings["r2"],
-                "wear": session.wear.report(),
-            }
-            if runout is not None:
-                x, y = findings["visible_runout"].tolist()
-                fields |= {
-                    "runout_um": 1000 * math.hypot(x, y),
-                    "runout_angle_deg": math.degrees(math.atan2(y, x)) % 360,
-                }
-            if loads is not None and (total := float(loads.sum())) > 0:
-                fields["tooth_load"] = (loads / total).tolist()
-        return Estimate.model_validate(
-            {
-                **{"index": self.next_index, "time_s": self.next_index / self._rate, "state": self._state()},
-                **{"lead": self.config.estimators[0], "reference_chip_mm": chip_mm, **fields},
-                "zero_n": self._zero(),
-                "samples": self._counts(),
-                "warnings": [
-                    {"code": c, "message": m}
-                    for c, m in [*warnings, *notices.about_samples(self._recent_faults())]
-                ],
-            }
-        )
+            warnings += notices.about_lead(session, findings, results)
+            fields["estimators"], fields["wear"] = results.identified, session.wear.report()
+            fields["coefficients_index"] = self.next_index if session.following else snapshot["index"]
+            fields |= _about_tool(findings)
+        else:
+            fields["estimators"] = {name: {} for name in self.config.estimators}
+        warnings += notices.about_samples(self._recent_faults())
+        fields["warnings"] = [{"code": code, "message": message} for code, message in warnings]
+        return Estimate.model_validate(fields)
 
     def profile(self) -> Profile | None:
         """Measured and predicted force over the tool angle; None while the angle is unknown."""
@@ -237,8 +223,8 @@ class Pipeline(checkpoint.Stateful):
     def _zero(self) -> list[float] | None:
         session = self.session
         zero = session.follower.levels[screen.ZERO] if session.locked else session.zero.value
-        known = session.zero.measured or (session.locked and np.any(zero[:2]))
-        return list(zero[: session.follower.channels].tolist()) if known else None
+        values: list[float] = zero.tolist()[: session.follower.channels]
+        return values if session.zero.measured or (session.locked and any(values[:2])) else None
 
     def _fault_counts(self) -> dict[str, int]:
         return {
@@ -271,6 +257,18 @@ class Pipeline(checkpoint.Stateful):
         return counts | {
             "skipped": counts["received"] - counts["used"] - counts["invalid"] - counts["pending"]
         }
+
+
+def _about_tool(findings: Findings) -> dict[str, Any]:
+    fields: dict[str, Any] = {"spindle_rpm": findings["rpm"], "r2": findings["r2"]}
+    if findings["runout"] is not None:
+        x, y = findings["visible_runout"].tolist()
+        fields["runout_um"] = 1000 * math.hypot(x, y)
+        fields["runout_angle_deg"] = math.degrees(math.atan2(y, x)) % 360
+    loads = [] if findings["loads"] is None else findings["loads"].tolist()
+    if (total := sum(loads)) > 0:
+        fields["tooth_load"] = [load / total for load in loads]
+    return fields
 
 
 def warm_up(progress: Callable[[int, int], None] | None = None) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from chipwatch.config import SessionConfig
 from chipwatch.mechanics.discs import forces
 from chipwatch.mechanics.laws import typical_law
+from chipwatch.monitoring.trend import Trend
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import PredictRequest
 from chipwatch.signal.setting import Setting
@@ -45,4 +46,8 @@ def run(create: Callable[[SessionConfig], "Pipeline"], progress: Callable[[int, 
             pipeline.push(Block(part.start, signal[:, part], np.degrees(angles[part]) if encoder else None))
     progress(steps - 1, steps)
     pipeline.predict(PredictRequest())
+    trend = Trend()  # a forecast needs more laps than are worth rehearsing
+    for lap in indices.tolist():
+        trend.add(lap, lap, lap)
+    trend.crossing(1, _SAMPLES, 0.0)
     progress(steps, steps)

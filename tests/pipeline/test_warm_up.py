@@ -22,7 +22,7 @@ for fields in ({"radial_depth_mm": 10}, {"frame": "edge"}, {"axes": ("fy", "fx",
     for angle in (False, True):
         pipeline = run(Scenario(**fields), angle, size=77).pipeline
         pipeline.profile(), pipeline.waveform(), pipeline.finish()
-run(Scenario()).pipeline.predict(PredictRequest(peak_limit_n=500))
+run(Scenario(duration_s=3)).pipeline.predict(PredictRequest(peak_limit_n=500))
 print(len(before) > 30, sorted(compiled() - before))
 """
 

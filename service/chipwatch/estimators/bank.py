@@ -1,7 +1,7 @@
 """A session's estimators, side by side: their start, snapshots and results."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,15 +52,47 @@ def _widen(kienzle: bool, h0: float, mean: Floats, covariance: Floats, doubt: Fl
 
 
 @kernel
-def _figures(kienzle: bool, chip: float, mean: Floats, covariance: Floats) -> Floats:
-    """Coefficients, their sigmas, then kc and the radial kc, each with its sigma."""
-    out = np.empty(16)
+def _on_bounds(mean: Floats, covariance: Floats, bounds: Floats) -> int:
+    """A bit for each coefficient that lies on a bound, or nearer to it than its own noise."""
+    found = 0
+    for a in range(6):
+        room = min(mean[a] - bounds[0, a], bounds[1, a] - mean[a])
+        if room**2 <= max(covariance[a, a], 0.0) and room <= 0.02 * (bounds[1, a] - bounds[0, a]):
+            found |= 1 << a
+    return found
+
+
+@kernel
+def _figures(
+    kienzle: bool,
+    h0: float,
+    chip: float,
+    mean: Floats,
+    covariance: Floats,
+    doubt: Floats,
+    bounds: Floats,
+    out: Floats,
+) -> tuple[float, int]:
+    """Write the coefficients, their sigmas, then kc and the radial kc, each with its sigma.
+
+    Returns the tangential level, and `_on_bounds`.
+    """
+    on_bounds = _on_bounds(mean, covariance, bounds)
+    _widen(kienzle, h0, mean, covariance, doubt)
     for a in range(6):
         out[a], out[6 + a] = mean[a], math.sqrt(max(covariance[a, a], 0.0))
     for pair in range(2):
         value, variance = _specific_force(kienzle, chip, mean, covariance, 2 * pair)
         out[12 + 2 * pair], out[13 + 2 * pair] = value, math.sqrt(variance)
-    return out
+    return to_level(kienzle, h0, mean[0], mean[1])[0], on_bounds
+
+
+class Results(NamedTuple):
+    """`identified` holds each estimator's `Identified` as a dictionary, empty if it has broken down."""
+
+    identified: dict[str, dict[str, Any]]
+    lead_level: float
+    lead_on_bounds: list[str]
 
 
 class Bank(Stateful):
@@ -120,33 +152,30 @@ class Bank(Stateful):
     def lead_levels(self) -> Floats:
         return self._law.levels(self._estimators[0].moments()[0])
 
-    def moments(self, doubt: Floats, number: int = 0) -> tuple[Floats, Floats]:
-        mean, covariance = self._estimators[number].moments()
+    def moments(self, doubt: Floats) -> tuple[Floats, Floats]:
+        """The lead's, widened by `doubt`."""
+        mean, covariance = self._estimators[0].moments()
         _widen(self._law.kienzle, self._law.chip_mm, mean, covariance, doubt)
         return mean, covariance
 
-    def results(self, doubt: Floats, chip_mm: float) -> dict[str, dict[str, Any]]:
-        """Each estimator's `Identified`, as a dictionary. One that has broken down reports nothing."""
-        names, out = self._law.names[: 2 * self.pairs], dict[str, dict[str, Any]]()
-        for number, estimator in enumerate(self._config.estimators):
-            v = _figures(self._law.kienzle, chip_mm, *self.moments(doubt, number)).tolist()
-            out[estimator] = {}
+    def results(self, doubt: Floats, chip_mm: float) -> Results:
+        identified: dict[str, dict[str, Any]] = {}
+        law, out, extras = self._law, np.empty(16), []
+        names = law.names[: 2 * self.pairs]
+        for name, estimator in zip(self._config.estimators, self._estimators, strict=True):
+            extras.append(
+                _figures(law.kienzle, law.chip_mm, chip_mm, *estimator.moments(), doubt, self.bounds, out)
+            )
+            v, identified[name] = out.tolist(), {}
             if math.isfinite(sum(v)):
-                out[estimator] = {
+                identified[name] = {
                     "coefficients": dict(zip(names, v, strict=False)),
                     "std": dict(zip(names, v[6:], strict=False)),
-                    **{"kc": v[12], "kc_std": v[13], "radial_kc": v[14], "radial_kc_std": v[15]},
+                    "kc": v[12],
+                    "kc_std": v[13],
+                    "radial_kc": v[14],
+                    "radial_kc_std": v[15],
                 }
-        return out
-
-    def on_bounds(self) -> list[str]:
-        """The lead's coefficients that lie on a bound, or nearer to it than their own noise."""
-        mean, covariance = self._estimators[0].moments()
-        values, variances, (lows, highs) = mean.tolist(), covariance.diagonal().tolist(), self.bounds.tolist()
-        return [
-            name
-            for a, name in enumerate(self._law.names[: 2 * self.pairs])
-            if (a < 4 or name in self._config.bounds)
-            and min(values[a] - lows[a], highs[a] - values[a]) ** 2 <= max(variances[a], 0.0)
-            and min(values[a] - lows[a], highs[a] - values[a]) <= 0.02 * (highs[a] - lows[a])
-        ]
+        level, bits = extras[0]
+        on_bounds = [n for a, n in enumerate(names) if bits >> a & 1 and (a < 4 or n in self._config.bounds)]
+        return Results(identified, level, on_bounds)

@@ -32,7 +32,7 @@ def _terms(rows: Floats, i: int, first: int, scale: float) -> Nine:
 
 
 @inlined
-def _horner(a: Nine, x: float) -> float:
+def _horner(a: tuple[float, ...], x: float) -> float:
     return a[0] + x * (
         a[1] + x * (a[2] + x * (a[3] + x * (a[4] + x * (a[5] + x * (a[6] + x * (a[7] + x * a[8]))))))
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats
+from chipwatch.compiled import Floats, kernel
 
 _MOST_BINS, _FEWEST_BINS = 64, 8
 _SIGNIFICANT = 5.0  # standard errors
@@ -21,17 +21,23 @@ class _Line(NamedTuple):
     span: float
 
 
-def _line(bins: Floats, column: int) -> _Line:
-    """Least squares, with errors widened by as much as the residuals hang together."""
-    middle, mean = float(bins[:, 0].mean()), float(bins[:, column].mean())
-    time, value = bins[:, 0] - middle, bins[:, column] - mean
-    spread = float((time * time).sum())
-    slope = float((time * value).sum()) / spread
-    residual = value - slope * time
-    squares = float((residual * residual).sum()) + 1e-300
-    memory = min(max(float((residual[1:] * residual[:-1]).sum()) / squares, 0.0), 0.9)
-    variance = squares / (len(bins) - 2) * (1 + memory) / (1 - memory)
-    return _Line(middle, mean, slope, math.sqrt(variance / spread), variance / len(bins), float(np.ptp(time)))
+@kernel
+def _line(bins: Floats, column: int) -> tuple[float, ...]:
+    """Least squares, with errors widened by as much as the residuals hang together. See `_Line`."""
+    count, middle, mean = bins.shape[0], 0.0, 0.0
+    for i in range(count):
+        middle, mean = middle + bins[i, 0] / count, mean + bins[i, column] / count
+    spread = product = 0.0
+    for i in range(count):
+        spread += (bins[i, 0] - middle) ** 2
+        product += (bins[i, 0] - middle) * (bins[i, column] - mean)
+    slope, squares, lagged, last = product / spread, 1e-300, 0.0, 0.0
+    for i in range(count):
+        residual = bins[i, column] - mean - slope * (bins[i, 0] - middle)
+        squares, lagged, last = squares + residual**2, lagged + residual * last, residual
+    memory = min(max(lagged / squares, 0.0), 0.9)
+    variance = squares / (count - 2) * (1 + memory) / (1 - memory)
+    return middle, mean, slope, math.sqrt(variance / spread), variance / count, bins[-1, 0] - bins[0, 0]
 
 
 class Trend(Stateful):
@@ -62,7 +68,8 @@ class Trend(Stateful):
         if len(self.bins) < _FEWEST_BINS:
             return None
         bins = np.array(self.bins)
-        line, whole = _line(bins[-max(_FEWEST_BINS, len(bins) // 2) :], column), _line(bins, column)
+        later = bins[-max(_FEWEST_BINS, len(bins) // 2) :]
+        line, whole = _Line(*_line(later, column)), _Line(*_line(bins, column))
         if abs(whole.slope - line.slope) < 2.5 * line.error:  # wear has kept its pace, so all of it counts
             line = whole
         middle, mean, slope, error, mean_variance, span = line

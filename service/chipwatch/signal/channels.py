@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.config import SignalConfig
@@ -21,19 +22,27 @@ _NO_ANGLE = np.empty(0)
 
 
 @kernel
-def _map(forces: Floats, angle_deg: Floats, mapping: Floats, limit: float) -> Floats:
-    samples = np.full((forces.shape[1], 4), np.nan)
+def _map(forces: Floats, angle_deg: Floats, mapping: Floats, limit: float, samples: Floats) -> bool:
+    """Fill in `samples`. Returns whether any is unusable."""
+    all_valid = True
     for i in range(forces.shape[1]):
         valid = angle_deg.size == 0 or abs(angle_deg[i]) < 1e15
+        samples[i, 2] = samples[i, ANGLE] = np.nan
         for axis in range(3):
             if mapping[0, axis] < forces.shape[0]:
                 samples[i, axis] = mapping[1, axis] * forces[int(mapping[0, axis]), i]
                 valid = valid and abs(samples[i, axis]) <= limit
         if not valid:
             samples[i, 0] = samples[i, 1] = samples[i, 2] = np.nan
+            all_valid = False
         elif angle_deg.size:
             samples[i, ANGLE] = math.radians(angle_deg[i] % 360)
-    return samples
+    return not all_valid
+
+
+@np.errstate(invalid="ignore")  # widening a signalling NaN raises the flag
+def _widened(values: NDArray[np.floating]) -> Floats:
+    return np.array(values, dtype=np.float64, order="C")
 
 
 @kernel
@@ -51,8 +60,8 @@ class ChannelMap:
         gains = [-config.scale if axis.startswith("-") else config.scale for axis in axes]
         self._config, self._mapping, self._needs_fz = config, np.array([sources, gains]), sources[2] != 2
 
-    def samples(self, block: Block) -> Floats:
-        """The block as mapped samples. Raises InputError if it does not suit the session."""
+    def samples(self, block: Block) -> tuple[Floats, bool]:
+        """The block as mapped samples, and whether any is unusable. Raises InputError if it does not suit."""
         forces, angle, frame = block.forces, block.angle_deg, self._config.frame
         if block.frame != frame:
             first, second, _ = FRAME_CHANNELS[frame]
@@ -63,10 +72,9 @@ class ChannelMap:
             raise InputError("bad_block", "fz is missing, and signal.axes takes x or y from it")
         if angle is not None and angle.shape != (len(block),):
             raise InputError("bad_block", f"angle_deg has {angle.size} values for {len(block)} samples")
-        with np.errstate(invalid="ignore"):  # widening a signalling NaN raises the flag
-            angle_deg = _NO_ANGLE if angle is None else np.array(angle, dtype=np.float64)
-            values = np.array(forces, dtype=np.float64, order="C")
-        return _map(values, angle_deg, self._mapping, self._config.max_force_n)
+        samples = np.empty((forces.shape[1], 4))
+        angle_deg = _NO_ANGLE if angle is None else _widened(angle)
+        return samples, _map(_widened(forces), angle_deg, self._mapping, self._config.max_force_n, samples)
 
 
 def first_rails(config: SignalConfig) -> Floats:
@@ -108,7 +116,7 @@ def update_rails(samples: Floats, configured: Floats, rails: Floats) -> None:
         for side in range(2):
             sign = 2.0 * side - 1
             rail = sign * rails[side, channel]
-            for i in range(samples.shape[0]):
+            for i in range(samples.shape[0] if rail < math.inf else 0):
                 if sign * samples[i, channel] > rail:
                     rail = math.inf
             rail = min(rail, _is_rail(samples, channel, sign), sign * configured[side, channel])
