@@ -11,7 +11,6 @@ from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
-import psutil
 from websockets.asyncio.client import connect
 
 from chipwatch.protocol.frame import encode_frame
@@ -47,10 +46,6 @@ def sessions_on(service, config, count=1):
             estimate = client.coefficients(each)
             assert estimate.state == "tracking" and not estimate.samples.missing, estimate
             client.delete_session(each)
-
-
-def cpu_s(service):
-    return sum(psutil.Process(service.process.pid).cpu_times()[:2])
 
 
 def open_socket(url):

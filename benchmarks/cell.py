@@ -6,7 +6,6 @@ from benchmarks._load import (
     ALONE,
     BLOCK_S,
     SHOP,
-    cpu_s,
     frames_of,
     paced_load,
     run,
@@ -14,6 +13,7 @@ from benchmarks._load import (
     sessions_on,
     verdict,
 )
+from tests.support.service import cpu_s
 
 TARGET_SESSIONS = 16
 P99_MS, GROWTH_MS, MEMORY_MB = 20, 2, 500

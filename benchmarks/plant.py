@@ -12,7 +12,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import httpx
-import psutil
 from asyncua import Client as OpcClient
 
 from benchmarks._load import BLOCK_S, SHOP, frames_of, paced_load, run, sessions_on, verdict
@@ -20,7 +19,7 @@ from chipwatch.client import Client
 from chipwatch.server.settings import Settings
 from chipwatch_sim import simulate
 from tests.support.brokers import Listener, Mosquitto, Nats, free_port, open_store
-from tests.support.service import Service
+from tests.support.service import Service, cpu_s, rss_mb
 from tests.support.streams import send
 
 MACHINES = 1000
@@ -28,14 +27,6 @@ SETTLING_S, IDLE_S = 3.0, 3.0
 NODE_CORES = 0.6  # a node is one Python process, and needs room for the sessions of one that fails
 FAILOVER_S = 10
 CONFIG = SHOP.session_config()
-
-
-def cpu_s(server):
-    return sum(psutil.Process(server.process.pid).cpu_times()[:2])
-
-
-def rss_mb(server):
-    return psutil.Process(server.process.pid).memory_info().rss / 1e6
 
 
 def rates(counters, wait):

@@ -9,7 +9,6 @@ from benchmarks._load import (
     ALONE,
     BLOCK_S,
     SHOP,
-    cpu_s,
     frames_of,
     open_socket,
     run,
@@ -17,6 +16,7 @@ from benchmarks._load import (
     sessions_on,
     verdict,
 )
+from tests.support.service import cpu_s
 
 SERIES = {"sessions": (16, 48, 160), "members": (100, 300, 1000), "subscribers": (10, 30, 100)}
 TOLERANCE = 1.25  # on the cost of one unit at ten times the number

@@ -7,7 +7,6 @@ from benchmarks._load import (
     ALONE,
     BLOCK_S,
     SHOP,
-    cpu_s,
     frames_of,
     open_socket,
     run,
@@ -17,6 +16,7 @@ from benchmarks._load import (
 )
 from chipwatch.pipeline import Pipeline, warm_up
 from chipwatch.protocol.frame import decode_frame
+from tests.support.service import cpu_s
 
 CASES = [
     ("default, 10 kHz", SHOP, {}, 10),

@@ -16,7 +16,7 @@ from chipwatch.server.node import open_node
 from chipwatch.server.settings import load_settings
 from tests.support.brokers import Listener, Mosquitto, paused, retained, until
 from tests.support.certificates import write_identity
-from tests.support.service import Service, wait_until
+from tests.support.service import START_S, Service, wait_until
 from tests.support.streams import new_session, send, stream
 
 USER = ("secret-user", "secret p@ss/#")
@@ -166,9 +166,9 @@ def test_an_outage_outlasts_the_service_and_a_silent_broker_holds_up_nothing(tmp
 
 
 @asynccontextmanager
-async def node(folder, **flags):
+async def node(folder, computing=False, **flags):
     async with open_node(load_settings(data_dir=folder / "data", **flags)) as sessions:
-        sessions.progress = None
+        await until(lambda: not computing or sessions.workers.progress is None, START_S)
         yield sessions
 
 
@@ -216,7 +216,7 @@ def test_a_handshake_that_hangs_does_not_hold_up_the_exit(tmp_path):
     ids=["first use", "damaged", "released"],
 )
 async def test_the_record_of_sent_events_decides_where_to_go_on(notes, sent, tmp_path, config):
-    async with node(tmp_path) as sessions:
+    async with node(tmp_path, computing=True) as sessions:
         await sessions.create("a", config)
         for _ in range(2):
             await sessions.command("a", ToolChange())
@@ -227,7 +227,7 @@ async def test_the_record_of_sent_events_decides_where_to_go_on(notes, sent, tmp
     if notes:
         file.write_text(notes)
     with Mosquitto(tmp_path / "broker") as broker, Listener(broker) as listener:
-        async with node(tmp_path, mqtt=broker.url) as sessions:
+        async with node(tmp_path, computing=True, mqtt=broker.url) as sessions:
             await until(lambda: listener.on("chipwatch/status"))
             await sessions.command("a", ToolChange())
             await until(lambda: (listener.last(topic("a", "events", "chipwatch")) or {}).get("seq") == 3)

@@ -258,7 +258,6 @@ async def test_a_cluster_keeps_the_store_in_as_many_copies_as_asked(tmp_path):
 
 async def readiness(expected, **flags):
     async with open_node(load_settings(**flags)) as sessions:
-        sessions.progress = None
 
         def state():
             try:
@@ -287,9 +286,9 @@ async def test_credentials_and_tls_are_used_and_a_refusal_is_explained(tmp_path,
 async def test_a_node_starts_without_nats_and_is_ready_once_one_of_its_servers_is(tmp_path):
     absent, late = Nats(tmp_path / "absent"), Nats(tmp_path / "late")
     async with open_node(load_settings(nats=f"{absent.url},{late.url}")) as sessions:
-        sessions.progress = None
         with pytest.raises(ChipwatchError, match="not ready yet: NATS failed"):
             sessions.check_ready()
         with late:
             assert await eventually(sessions.infos) == []
+            await until(lambda: sessions.workers.progress is None)
             sessions.check_ready()

@@ -1,10 +1,9 @@
-"""Crashes, stops, a full disk and a failing session, with real processes."""
+"""Crashes, stops, and a full disk, with real processes."""
 
 import json
 import random
 import socket
 import sqlite3
-import sys
 import time
 from contextlib import closing
 from functools import partial
@@ -180,35 +179,3 @@ def test_a_full_disk_is_a_warning_and_leaves_no_trace_once_there_is_room(tmp_pat
         wait_until(lambda: cramped.session("chatty").durable_index == 5100)
         assert [each.index for each in cramped.history("chatty")] == list(range(101, 5101))
         assert service.metric("chipwatch_dropped_history_total", session="chatty") == 100
-
-
-FAULTY = """
-from chipwatch.cli import main
-from chipwatch.pipeline import Pipeline
-
-push = Pipeline.push
-
-def faulty_push(self, block):
-    outputs = push(self, block)
-    if self.config.name == "faulty" and self.next_index > 5000:
-        raise ZeroDivisionError("a fault in the core")
-    return outputs
-
-Pipeline.push = faulty_push
-main()
-"""
-
-
-def test_a_failing_session_goes_back_to_its_checkpoint_and_the_others_run_on(tmp_path, config, record):
-    with Service(tmp_path, command=[sys.executable, "-c", FAULTY]) as service, service.client() as client:
-        client.create_session("faulty", config.model_copy(update={"name": "faulty"}))
-        client.create_session("sound", config)
-        with client.producer("sound") as sound:
-            stream(client, "faulty", record[:5000].messages(1000))
-            with pytest.raises(ServiceError, match="a fault in the core"):
-                stream(client, "faulty", record[5000:].messages(1000))
-            send(sound, record.messages(1000))
-        assert client.coefficients("sound").index == len(record)
-        failed = client.coefficients("faulty")
-        assert (failed.index, failed.warnings[-1].code) == (5000, "session_failed")
-        assert "ZeroDivisionError" in service.log

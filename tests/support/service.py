@@ -30,20 +30,34 @@ def clean_environment(**variables):
     return {key: value for key, value in os.environ.items() if not key.startswith("CHIPWATCH_")} | variables
 
 
+def _family(server):
+    parent = psutil.Process(server.process.pid)
+    return [parent, *parent.children()]
+
+
+def cpu_s(server):
+    """Of a server's process and its children."""
+    return sum(sum(each.cpu_times()[:2]) for each in _family(server))
+
+
+def rss_mb(server):
+    """Of a server's process and its children. The libraries that they share count once for each."""
+    return sum(each.memory_info().rss for each in _family(server)) / 1e6
+
+
 class Service:
     """`with Service(tmp_path, "--max-sessions", 2) as service:` starts it and waits until it is ready.
 
     After `stop` or `kill`, `start` brings it back on the same port with the same store.
     """
 
-    def __init__(self, folder, *flags, token=None, env=None, ca_file=None, command=None):
+    def __init__(self, folder, *flags, token=None, env=None, ca_file=None):
         self.folder = Path(folder)
         self.data_dir = self.folder / "data"
         self.flags = [str(flag) for flag in flags]
         self.token = token
         self.env = (env or {}) | ({"CHIPWATCH_TOKEN": token} if token else {})
         self.ca_file = ca_file
-        self.command = command or [sys.executable, "-m", "chipwatch"]
         self.port = 0
         self.url = None
         self.process = None
@@ -58,11 +72,11 @@ class Service:
     def start(self, wait=True):
         """With `wait=False`, returns as soon as the port is known."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        command = [*self.command, "serve", "--port", str(self.port), "--data-dir", str(self.data_dir)]
+        command = [sys.executable, "-m", "chipwatch", "serve", "--port", str(self.port)]
         with self._log.open("ab") as log:
             offset = log.tell()
             self.process = subprocess.Popen(
-                [*command, *self.flags],
+                [*command, "--data-dir", str(self.data_dir), *self.flags],
                 env=clean_environment(**self.env),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -101,8 +115,12 @@ class Service:
         return self._log.read_text(encoding="utf-8", errors="replace")
 
     @property
+    def workers(self):
+        return psutil.Process(self.process.pid).children()
+
+    @property
     def rss_mb(self):
-        return psutil.Process(self.process.pid).memory_info().rss / 1e6
+        return rss_mb(self)
 
     def ws(self, path):
         return "ws" + self.url.removeprefix("http") + path

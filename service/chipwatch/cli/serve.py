@@ -17,6 +17,7 @@ def serve(
         Path | None, _option("Service", "Folder of the store.", "the user's data folder")
     ] = None,
     log_level: Annotated[str | None, _option("Service", "debug, info, warning or error.", "info")] = None,
+    workers: Annotated[int | None, _option("Service", "Processes that compute the sessions.", "1")] = None,
     token: Annotated[
         str | None, _option("Access", "Token to read and write. Safer as CHIPWATCH_TOKEN.")
     ] = None,

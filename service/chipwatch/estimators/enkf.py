@@ -24,6 +24,12 @@ DRAWS, SINCE_INFLATION, SPREAD, MEMBERS = 0, 1, 2, 8
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(TERMS))
 
 
+@kernel
+def _scales(kienzle: bool, h0: float) -> tuple[float, float]:
+    """The factor on a row's polynomials, and the `rate` of `_predict`."""
+    return (1 / math.sqrt(h0), -math.log(h0) / 4) if kienzle else (1.0, 1 / h0)
+
+
 @inlined
 def _terms(rows: Floats, i: int, first: int, scale: float) -> Nine:
     """One polynomial of row i, times `scale`."""
@@ -173,7 +179,7 @@ def _run(
     count = (state.size - MEMBERS) // 6
     members = state[MEMBERS:].reshape((6, count))
     predicted = np.empty(count)
-    unit, rate = (1 / math.sqrt(h0), -math.log(h0) / 4) if kienzle else (1.0, 1 / h0)
+    unit, rate = _scales(kienzle, h0)
     for i in range(use.size):
         if not use[i]:
             continue

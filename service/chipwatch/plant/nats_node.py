@@ -14,9 +14,9 @@ from chipwatch.plant.nats_store import NatsStore
 from chipwatch.plant.nats_streams import Layout
 from chipwatch.plant.tasks import Tasks
 from chipwatch.server.bus import Update
+from chipwatch.server.compute.pool import Workers
 from chipwatch.server.sessions import Sessions
 from chipwatch.server.settings import Settings
-from chipwatch.server.workers import Workers
 
 _QUIET_S = 3.0
 
@@ -26,9 +26,9 @@ class _SharedSessions(Sessions):
 
     def check_ready(self) -> None:
         """A later outage leaves the node ready: its sessions go on, as they do on a full disk."""
-        super().check_ready()
         if not self.link.ever_connected:
             raise ChipwatchError("not_ready", f"the service is not ready yet: {self.link.problem}")
+        super().check_ready()
 
 
 @asynccontextmanager

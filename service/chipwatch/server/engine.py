@@ -1,34 +1,21 @@
-"""A pipeline, and what it has published since its last checkpoint. Runs on the worker threads."""
+"""A pipeline in a worker process, and what it has published since its last checkpoint."""
 
-from __future__ import annotations
-
-import time
+from asyncio import Future
 from collections import deque
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from pydantic import BaseModel
-
-from chipwatch.config import CutConfig, SessionConfig
+from chipwatch.config import SessionConfig
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
-from chipwatch.protocol.results import Estimate, Event, Notice
+from chipwatch.protocol.results import Estimate, Notice
 from chipwatch.server.bus import Update
+from chipwatch.server.compute.jobs import Output
+from chipwatch.server.compute.wire import flatten
+from chipwatch.server.compute.worker import Worker
+from chipwatch.server.questions import Question
+from chipwatch.server.status import Status
 from chipwatch.server.store import Commit, Record, Row
-
-if TYPE_CHECKING:
-    from chipwatch.pipeline import Pipeline
-
-
-class Status(BaseModel):
-    """What can be told of a session without its pipeline. Stored with each checkpoint."""
-
-    estimate: Estimate
-    cut: CutConfig
-    event_count: int = 0
-    last_sample_at: float | None = None
-    durable_index: int = 0
-    producer_connected: bool = False
 
 
 class Snapshot(NamedTuple):
@@ -37,95 +24,87 @@ class Snapshot(NamedTuple):
     changes: int
 
 
-def first_commit(config: SessionConfig) -> Commit:
-    from chipwatch.pipeline import Pipeline  # numba loads while the service already answers
-
-    pipeline = Pipeline(config)
-    status = Status(estimate=pipeline.estimate(), cut=pipeline.cut)
-    return Commit(status.model_dump_json(), pipeline.checkpoint())
-
-
-def restore(record: Record, checkpoint: bytes) -> Pipeline:
-    from chipwatch.pipeline import Pipeline
-
-    return Pipeline.restore(SessionConfig.model_validate_json(record.config), checkpoint)
-
-
 class Engine:
-    """One thread at a time may call it. Its attributes may be read from the event loop."""
+    """Calls take effect in their order. The attributes follow as the worker answers."""
 
-    def __init__(self, record: Record, checkpoint: bytes) -> None:
+    def __init__(self, record: Record, worker: Worker, on_lost: Callable[[], None]) -> None:
         status = Status.model_validate_json(record.status)
-        self._id = record.id
-        self._last_sample_at = status.last_sample_at
-        self.pipeline = restore(record, checkpoint)
-        self.next_index = self.pipeline.next_index
-        self.event_count = status.event_count
+        self.config = SessionConfig.model_validate_json(record.config)
+        self.next_index, self.event_count = status.estimate.index, status.event_count
         self.changes = 0
         self.busy_s = 0.0
         self.estimates: deque[Row] = deque()
         self.events: deque[Row] = deque()
         # Shown with live estimates and never stored, so that history depends on the samples alone.
         self.notice: Notice | None = None
+        self._record, self._last_sample_at = record, status.last_sample_at
+        self._worker, self._handle = worker, worker.new_handle()
+        worker.tenants[self._handle] = on_lost
 
-    def push(self, block: Block) -> list[Update]:
-        started = time.perf_counter()
-        updates = self._record(self.pipeline.push(block))
-        if self.pipeline.next_index != self.next_index:
-            self.next_index = self.pipeline.next_index
-            self.changes += 1
-            self._last_sample_at = time.time()
-        self.busy_s += time.perf_counter() - started
-        return updates
+    def load(self, checkpoint: bytes) -> Future[None]:
+        arguments = (self._record.config, checkpoint, self._last_sample_at)
+        return self._worker.call(self._handle, "load", arguments, lambda _: None)
 
-    def command(self, command: Command) -> list[Update]:
-        updates = self._record(self.pipeline.command(command))
+    def unload(self) -> None:
+        self._worker.unload(self._handle)
+
+    def push(self, block: Block) -> Future[list[Update]]:
+        return self._worker.call(self._handle, "push", (flatten(block),), self._pushed)
+
+    def command(self, command: Command) -> Future[list[Update]]:
+        return self._worker.call(self._handle, "command", (command,), self._commanded)
+
+    def status(self) -> Future[Status]:
+        return self._worker.call(self._handle, "status", (), self._live_status)
+
+    def snapshot(self) -> Future[Snapshot]:
+        return self._worker.call(self._handle, "snapshot", (), self._snapshot)
+
+    def consult(self, question: Question) -> Future[str]:
+        return self._worker.call(self._handle, "consult", (question,), str)
+
+    def _pushed(self, result: tuple[list[Output], int, float]) -> list[Update]:
+        outputs, next_index, busy_s = result
+        self.changes += next_index != self.next_index
+        self.next_index, self.busy_s = next_index, self.busy_s + busy_s
+        return self._note(outputs) if outputs else []
+
+    def _commanded(self, outputs: list[Output]) -> list[Update]:
         self.changes += 1
-        return updates
+        return self._note(outputs) if outputs else []
 
-    def status(self) -> Status:
-        status = self._status()
-        status.estimate = self._noticed(status.estimate)
+    def _live_status(self, text: str) -> Status:
+        status = Status.model_validate_json(text)
+        if self.notice is not None:
+            status.estimate.warnings.append(self.notice)
         return status
 
-    def snapshot(self) -> Snapshot:
-        status = self._status()
-        status.durable_index = self.next_index
-        rows = list(self.estimates), list(self.events)
-        commit = Commit(status.model_dump_json(), self.pipeline.checkpoint(), *rows)
-        return Snapshot(commit, self.next_index, self.changes)
-
-    def _status(self) -> Status:
-        return Status(
-            estimate=self.pipeline.estimate(),
-            cut=self.pipeline.cut,
-            event_count=self.event_count,
-            last_sample_at=self._last_sample_at,
+    def _snapshot(self, result: tuple[str, bytes]) -> Snapshot:
+        return Snapshot(
+            Commit(*result, list(self.estimates), list(self.events)), self.next_index, self.changes
         )
 
-    def _noticed(self, estimate: Estimate) -> Estimate:
-        notice = self.notice
-        if notice is None:
-            return estimate
-        return estimate.model_copy(update={"warnings": [*estimate.warnings, notice]})
+    def _noticed(self, text: str) -> str:
+        if self.notice is None:
+            return text
+        estimate = Estimate.model_validate_json(text)
+        estimate.warnings.append(self.notice)
+        return estimate.model_dump_json()
 
-    def _record(self, outputs: Sequence[Estimate | Event]) -> list[Update]:
-        """Serialise each output once, for the store and for every subscriber."""
+    def _note(self, outputs: list[Output]) -> list[Update]:
         updates: list[Update] = []
         events: list[str] = []
         estimates: list[str] = []
-        for output in outputs:
-            text = output.model_dump_json()
-            if isinstance(output, Estimate):
-                self.estimates.append(Row(output.index, text))
-                estimates.append(text if self.notice is None else self._noticed(output).model_dump_json())
+        for is_event, key, text in outputs:
+            if not is_event:
+                self.estimates.append(Row(key, text))
+                estimates.append(self._noticed(text))
                 continue
             if estimates:
-                updates.append(Update(self._id, self.event_count, events, estimates))
+                updates.append(Update(self._record.id, self.event_count, events, estimates))
                 events, estimates = [], []
-            self.events.append(Row(output.seq, text))
-            self.event_count = output.seq
+            self.events.append(Row(key, text))
+            self.event_count = key
             events.append(text)
-        if outputs:
-            updates.append(Update(self._id, self.event_count, events, estimates))
+        updates.append(Update(self._record.id, self.event_count, events, estimates))
         return updates

@@ -1,11 +1,11 @@
 """A session's history as CSV, in the layout of `identify --output`."""
 
+import asyncio
 import csv
 import io
 import json
 import logging
 from collections.abc import AsyncIterator
-from functools import partial
 
 from starlette.responses import StreamingResponse
 from starlette.types import Send
@@ -36,7 +36,7 @@ async def history_csv(
     columns = EstimateColumns(config)
     yield ",".join(columns.headings) + "\r\n"
     while rows := await sessions.history(session_id, start, stop, step, _ROWS_A_PAGE):
-        yield await sessions.workers.run(partial(_format, rows, columns))
+        yield await asyncio.to_thread(_format, rows, columns)
         start = rows[-1].key + step
 
 

@@ -3,12 +3,14 @@
 import asyncio
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from chipwatch.protocol.api import SessionInfo
+from chipwatch.server.compute.pool import Workers
 from chipwatch.server.session import Counters
 from chipwatch.server.sessions import Sessions
 
@@ -43,7 +45,9 @@ async def render(sessions: Sessions) -> bytes:
     infos = await sessions.infos()
     counted = [(info, sessions.residents.counters.get(info.id) or Counters()) for info in infos]
     node = [
-        GaugeMetricFamily("chipwatch_ready", "1 once the kernels are compiled", sessions.progress is None),
+        GaugeMetricFamily(
+            "chipwatch_ready", "1 once the kernels are compiled", sessions.workers.progress is None
+        ),
         GaugeMetricFamily("chipwatch_sessions", "Sessions in the store", len(infos)),
         GaugeMetricFamily("chipwatch_loaded_sessions", "Sessions in memory", len(sessions.residents.live)),
         GaugeMetricFamily("chipwatch_subscribers", "Connected subscribers", sessions.subscribers),
@@ -51,8 +55,30 @@ async def render(sessions: Sessions) -> bytes:
     ]
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Gathered([*node, _samples(infos), *_counters(counted), *_gauges(counted)]))
+    registry.register(
+        _Gathered(
+            [*node, _samples(infos), *_counters(counted), *_gauges(counted), *_workers(sessions.workers)]
+        )
+    )
     return generate_latest(registry)
+
+
+def _workers(workers: Workers) -> list[Metric]:
+    """The `process_` metrics cover the service's own process only."""
+    cpu = CounterMetricFamily(
+        "chipwatch_worker_cpu_seconds", "CPU time of a worker process", labels=["worker"]
+    )
+    memory = GaugeMetricFamily("chipwatch_worker_memory_bytes", "Its resident memory", labels=["worker"])
+    for number, worker in workers.ready.items():
+        collector = ProcessCollector(pid=partial(int, worker.pid), registry=None)
+        found = {each.name: each.samples[0].value for each in collector.collect()}
+        for metric, name in ((cpu, "process_cpu_seconds"), (memory, "process_resident_memory_bytes")):
+            if name in found:
+                metric.add_metric([str(number)], found[name])
+    restarts = CounterMetricFamily(
+        "chipwatch_worker_restarts", "Worker processes that ended", workers.restarts
+    )
+    return [cpu, memory, restarts]
 
 
 def _samples(infos: list[SessionInfo]) -> Metric:

@@ -1,17 +1,16 @@
 """Puts a node together: its store, its bus, its sessions and its bridges to the plant."""
 
 import logging
-import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from chipwatch.plant.duty import Duty, SoleDuty
 from chipwatch.plant.extras import require
 from chipwatch.server.bus import LocalBus
+from chipwatch.server.compute.pool import Workers
 from chipwatch.server.sessions import Sessions
 from chipwatch.server.settings import Settings
 from chipwatch.server.sqlite_store import SqliteStore
-from chipwatch.server.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +22,7 @@ async def open_node(settings: Settings) -> AsyncIterator[Sessions]:
         if getattr(settings, extra) is not None:
             require(extra)
     async with AsyncExitStack() as stack:
-        workers = Workers(min(max(os.cpu_count() or 1, 2), 8))
-        stack.callback(workers.close)
+        workers = await stack.enter_async_context(Workers(settings.workers, settings.data_dir))
         if settings.nats is None:
             opening = _own_sessions(settings, workers)
         else:

@@ -14,10 +14,11 @@ from weakref import WeakValueDictionary
 
 from chipwatch.errors import ChipwatchError
 from chipwatch.server.bus import Bus, Update
+from chipwatch.server.compute.pool import Workers
+from chipwatch.server.compute.worker import WorkerLostError
 from chipwatch.server.engine import Engine
 from chipwatch.server.session import Counters, Session
 from chipwatch.server.store import FencedError, Store, StoreError
-from chipwatch.server.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +74,10 @@ class Residents:
             if session is not None:
                 session.end(FencedError(session_id))
 
+        def on_worker_lost() -> None:
+            if session is not None:
+                session.end(WorkerLostError())
+
         def on_update(update: Update) -> None:
             if update.deleted and session is not None:
                 session.end(deleted(session_id))
@@ -80,10 +85,12 @@ class Residents:
         async with AsyncExitStack() as undo:
             claim = await self._store.claim(session_id, on_lost)
             undo.push_async_callback(self._store.release, claim)
-            engine = await self._workers.run(lambda: Engine(claim.record, claim.checkpoint))
+            engine = Engine(claim.record, self._workers.least_used(), on_worker_lost)
+            undo.callback(engine.unload)
+            await engine.load(claim.checkpoint)
             counters = self.counters[session_id]
             counters.failure = None
-            session = Session(claim, engine, self._store, self._bus, self._workers, counters)
+            session = Session(claim, engine, self._store, self._bus, counters)
             await undo.enter_async_context(self._bus.listening(session_id, on_update))
             await undo.enter_async_context(self._bus.answering(session_id, session.answer))
             self.live[session_id] = session

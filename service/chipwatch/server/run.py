@@ -1,44 +1,19 @@
 """The service as a process: its socket, its log and its signals."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
 import socket
 import ssl
 import sys
-from functools import partial
-from typing import Any
 
-import uvicorn
-
-from chipwatch.errors import ChipwatchError, InputError
-from chipwatch.protocol.frame import MAX_MESSAGE_BYTES
-from chipwatch.server.app import create_app
-from chipwatch.server.kernels import WarmUp
-from chipwatch.server.link import Link
+from chipwatch.errors import InputError
 from chipwatch.server.node import open_node
 from chipwatch.server.settings import Settings, is_loopback
 
 log = logging.getLogger(__name__)
-
-_GRACE_S = 1  # for requests under way; the checkpoints follow, and all is over within five seconds
-
-
-class _Server(uvicorn.Server):
-    def handle_exit(self, sig: int, frame: Any) -> None:
-        """uvicorn would raise the signal again, and end the process before the sessions are saved."""
-        self.should_exit = True
-
-    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """uvicorn waits for a client that neither sends nor reads; cutting it off ends its request."""
-
-        def cut_off() -> None:
-            for connection in list(self.server_state.connections):
-                connection.transport.abort()
-
-        asyncio.get_running_loop().call_later(_GRACE_S, cut_off)
-        await super().shutdown(sockets)
 
 
 def run(settings: Settings) -> None:
@@ -46,41 +21,24 @@ def run(settings: Settings) -> None:
     _start_log(settings)
     tls = _tls(settings)
     with _listen(settings) as listener:
-        warm_up = asyncio.run(_serve(settings, listener, tls))
-    if warm_up.failure is not None:
-        raise ChipwatchError("kernels_failed", f"the kernels could not be compiled: {warm_up.failure}")
+        asyncio.run(_serve(settings, listener, tls))
     log.info("Stopped")
-    if warm_up.is_alive():  # the compiler cannot be interrupted, and may crash if Python exits under it
-        logging.shutdown()
-        os._exit(0)
 
 
-async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContext | None) -> WarmUp:
+async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
     async with open_node(settings) as sessions:
-        link: Any = partial(Link, timeout_s=settings.client_timeout_s)
-        config = uvicorn.Config(
-            create_app(sessions),
-            ws=link,
-            ws_max_size=MAX_MESSAGE_BYTES,
-            ws_per_message_deflate=False,
-            lifespan="off",
-            log_config=None,
-            access_log=False,
-            server_header=False,
-            proxy_headers=False,
-            timeout_graceful_shutdown=_GRACE_S + 1,
-        )
-        config.load()
-        config.ssl = tls
-        server = _Server(config)
+        from chipwatch.server.web import Server  # only now, while the workers load their kernels
+
+        server, failure = Server(sessions, tls), sessions.workers.failure
         for stop in (signal.SIGINT, signal.SIGTERM):  # uvicorn restores these while sessions are being saved
             signal.signal(stop, server.handle_exit)
+        failure.add_done_callback(lambda _: server.handle_exit(0, None))
+        gc.freeze()  # a full collection would otherwise walk every module, and stall every session
         _announce(settings, listener, tls is not None)
-        warm_up = WarmUp(sessions, on_failure=lambda: server.handle_exit(0, None))
-        warm_up.start()
         await server.serve([listener])
         log.info("Stopping")
-    return warm_up
+    if failure.done():
+        raise failure.result()
 
 
 def _start_log(settings: Settings) -> None:

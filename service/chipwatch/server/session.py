@@ -3,22 +3,22 @@
 import asyncio
 import json
 import logging
-import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from chipwatch.errors import ChipwatchError, InputError
+from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.api import CommandResult
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
 from chipwatch.protocol.results import Notice
 from chipwatch.server.bus import Bus, Update
+from chipwatch.server.compute.wire import JobError
+from chipwatch.server.compute.worker import WorkerLostError
 from chipwatch.server.engine import Engine
-from chipwatch.server.questions import Question, consult, wrap_error
+from chipwatch.server.questions import Question, wrap_error
 from chipwatch.server.store import Claim, FencedError, Row, Store, StoreError
-from chipwatch.server.workers import Workers
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -59,12 +59,10 @@ class Feeder(Protocol):
 
 
 class Session:
-    def __init__(
-        self, claim: Claim, engine: Engine, store: Store, bus: Bus, workers: Workers, counters: Counters
-    ) -> None:
+    def __init__(self, claim: Claim, engine: Engine, store: Store, bus: Bus, counters: Counters) -> None:
         self.id = claim.record.id
         self.claim = claim
-        self.config = engine.pipeline.config
+        self.config = engine.config
         self.counters = counters
         self.durable_index = engine.next_index
         self.stride = 256  # samples that take about one turn
@@ -75,10 +73,7 @@ class Session:
         self._engine = engine
         self._store = store
         self._bus = bus
-        self._workers = workers
         self._saved_changes = engine.changes
-        self._turn = asyncio.Lock()
-        self._guard = threading.Lock()  # a cancelled caller gives up its turn while its job still runs
         self._publishing = asyncio.Lock()
         self._saving = asyncio.Lock()
         self._saved = asyncio.Event()
@@ -201,31 +196,25 @@ class Session:
             status.durable_index = durable_index
             status.producer_connected = self.producer is not None
             return status.model_dump_json()
-        return await self._run(lambda: consult(self._engine.pipeline, question), changes_state=False)
+        return await self._engine.consult(question)
 
-    async def _run(self, job: Callable[[], T], changes_state: bool = True) -> T:
-        def guarded() -> T:
-            with self._guard:
-                return job()
-
-        async with self._turn:
-            self._check()
-            try:
-                return await self._workers.run(guarded)
-            except InputError:
-                raise
-            except Exception as error:
-                if not changes_state:
-                    raise
-                # The pipeline may be half updated, so its state must never be saved.
-                log.exception("Session %s failed, and goes back to sample %d", self.id, self.durable_index)
-                self.counters.failures += 1
-                cause = f"{type(error).__name__}: {error}"
-                message = f"session {self.id} failed ({cause}) and is back at sample {self.durable_index}"
-                self.counters.failure = message
-                failure = ChipwatchError("session_failed", message)
-                self.end(failure)
-                raise failure from error
+    async def _run(self, call: Callable[[], Awaitable[T]]) -> T:
+        self._check()
+        try:
+            return await call()
+        except WorkerLostError as error:
+            self.end(error)
+            raise
+        except JobError as error:
+            self._check()  # an earlier call has met the same fault
+            # The pipeline may be half updated, so its state must never be saved.
+            log.exception("Session %s failed, and goes back to sample %d", self.id, self.durable_index)
+            self.counters.failures += 1
+            message = f"session {self.id} failed ({error}) and is back at sample {self.durable_index}"
+            self.counters.failure = message
+            failure = ChipwatchError("session_failed", message)
+            self.end(failure)
+            raise failure from error
 
     def _check(self) -> None:
         if self.ended is not None:

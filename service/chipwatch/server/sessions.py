@@ -13,13 +13,13 @@ from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.commands import Command, PredictRequest
 from chipwatch.protocol.results import Notice
 from chipwatch.server.bus import Bus, Update
-from chipwatch.server.engine import Status, first_commit, restore
-from chipwatch.server.questions import Question, consult, unwrap
+from chipwatch.server.compute.pool import Workers
+from chipwatch.server.questions import Question, unwrap
 from chipwatch.server.residents import Residents
 from chipwatch.server.session import Session
 from chipwatch.server.settings import Settings
+from chipwatch.server.status import Status
 from chipwatch.server.store import Record, Row, Store, not_found
-from chipwatch.server.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +34,12 @@ class Sessions:
         self.bus = bus
         self.workers = workers
         self.residents = Residents(store, bus, workers, settings.checkpoint_interval_s)
-        self.progress: str | None = "starting"  # None once the kernels are ready
         self.subscribers = 0
         self._store = store
         self._creating = asyncio.Lock()
 
     def check_ready(self) -> None:
-        if self.progress is not None:
-            raise ChipwatchError("not_ready", f"the service is not ready yet: {self.progress}")
+        self.workers.check_ready()
 
     async def create(self, session_id: str, config: SessionConfig) -> bool:
         """False if the session exists with this very configuration."""
@@ -51,9 +49,9 @@ class Sessions:
                 if len(await self._store.records()) >= (most := self.settings.max_sessions):
                     message = f"the limit of {most} sessions is reached: delete one, or raise --max-sessions"
                     raise ChipwatchError("too_many_sessions", message)
-                commit = await self.workers.run(lambda: first_commit(config))
-                record = Record(session_id, config.model_dump_json(), time.time(), commit.status)
-                if await self._store.create(record, commit.checkpoint):
+                text = config.model_dump_json()
+                status, checkpoint = await self.workers.run("create", text)
+                if await self._store.create(Record(session_id, text, time.time(), status), checkpoint):
                     log.info("Session %s created", session_id)
                     return True
             existing = SessionConfig.model_validate_json((await self._record(session_id)).config)
@@ -142,7 +140,7 @@ class Sessions:
         checkpoint = await self._store.checkpoint(session_id)
         if checkpoint is None:
             raise not_found(session_id)
-        return await self.workers.run(lambda: consult(restore(record, checkpoint), question))
+        return str(await self.workers.run("consult_stored", record.config, checkpoint, question))
 
     async def _ask(self, session_id: str, question: Question) -> str | None:
         answer = await self.bus.ask(session_id, question.model_dump_json(exclude_none=True))

@@ -1,0 +1,102 @@
+"""Inside a worker: takes calls from one pipe, and writes replies to another.
+
+One thread leads: it reads calls and runs them, since handing a block to another thread costs as much as
+computing it. Should a job last, as the search for a lock can, a new thread takes the lead, and the old one
+ends with its job. Calls with the same handle run, and are answered, in their order.
+"""
+
+import io
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from chipwatch.server.compute.wire import Call, Reply, Unpacker, pack
+
+LONG_S = 0.005  # a job that others should not wait for
+_HOLD_S = 0.001  # how long a reply may wait for others to go with it
+_REST_S = 1.0  # without a call, before the watch stops
+_MOST_THREADS = 8
+
+
+class Host:
+    def __init__(self, calls: io.BufferedIOBase, replies: io.BufferedIOBase) -> None:
+        self._calls, self._replies, self._unpacker = calls, replies, Unpacker()
+        self._queue: deque[Call] = deque()  # the leader's alone
+        self._lock = threading.Lock()  # for all that follows
+        self._behind: dict[int, deque[Call]] = {}  # for each handle with a job under way
+        self._outbox: list[Reply] = []
+        self._leader: threading.Thread | None = None
+        self._leader_busy = False
+        self._started = self._sent = 0.0
+        self._awake = threading.Event()
+
+    def serve(self, run: Callable[[int, str, tuple[Any, ...]], Any]) -> NoReturn:
+        """Watch over the leader. The process ends when the service closes the pipe, or dies."""
+        self._run = run
+        with self._lock:
+            self._appoint()
+        while True:
+            self._awake.wait()
+            time.sleep(LONG_S)
+            with self._lock:
+                since_s = time.monotonic() - self._started
+                if self._leader_busy and since_s > LONG_S and threading.active_count() <= _MOST_THREADS:
+                    self._appoint()
+                elif not self._leader_busy and since_s > _REST_S:
+                    self._awake.clear()
+
+    def notify(self, reply: Reply) -> None:
+        with self._lock:
+            self._outbox.append(reply)
+            self._send()
+
+    def _appoint(self) -> None:
+        self._send()
+        self._leader, self._leader_busy = threading.Thread(target=self._lead, daemon=True), False
+        self._leader.start()
+
+    def _lead(self) -> None:
+        me = threading.current_thread()
+        while self._leader is me:
+            if self._queue:
+                self._take(self._queue.popleft(), me)
+            elif data := self._calls.read1(2**16):
+                self._queue += self._unpacker.feed(data)
+            else:
+                os._exit(0)
+
+    def _take(self, call: Call, me: threading.Thread) -> None:
+        handle = call[1]
+        with self._lock:
+            if handle in self._behind:
+                self._behind[handle].append(call)
+                self._send()
+                return
+            waiting = self._behind[handle] = deque([call])
+            self._leader_busy, self._started = True, time.monotonic()
+            if not self._awake.is_set():
+                self._awake.set()
+        done = False
+        while not done:
+            number, _, name, arguments = waiting.popleft()
+            result = self._run(handle, name, arguments)
+            with self._lock:
+                self._outbox.append((number, result))
+                leading, done = self._leader is me, not waiting
+                if not (leading and self._queue) or time.monotonic() - self._sent > _HOLD_S:
+                    self._send()
+                if done:
+                    del self._behind[handle]
+                    self._leader_busy = self._leader_busy and not leading
+
+    def _send(self) -> None:
+        if self._outbox:
+            try:
+                self._replies.write(pack(self._outbox))
+                self._replies.flush()
+            except OSError:  # the service has gone
+                os._exit(0)
+            self._outbox, self._sent = [], time.monotonic()

@@ -1,0 +1,105 @@
+"""The service's worker processes: started, warmed up, and replaced if they end."""
+
+import asyncio
+import logging
+import time
+from pathlib import Path
+from typing import Any, Self
+
+from chipwatch.errors import ChipwatchError
+from chipwatch.server.compute.wire import JobError
+from chipwatch.server.compute.worker import Worker, WorkerLostError
+
+log = logging.getLogger(__name__)
+
+_REPORT_S = 2.0
+
+
+class Workers:
+    """The service answers while they get their kernels ready. Leaving the context ends them."""
+
+    def __init__(self, count: int, data_dir: Path) -> None:
+        self.ready: dict[int, Worker] = {}  # by their number
+        self.restarts = 0
+        self.failure: asyncio.Future[ChipwatchError] = asyncio.get_running_loop().create_future()
+        self._count, self._spare_cache = count, data_dir.resolve() / "kernels"
+        self._running: dict[int, Worker] = {}
+        self._keepers: list[asyncio.Task[None]] = []
+        self._all_warm = False
+        self._progress = "loading the kernels"
+        self._began = self._reported = time.monotonic()
+
+    async def __aenter__(self) -> Self:
+        try:
+            for number in range(self._count):
+                self._keepers.append(asyncio.create_task(self._keep(number, await self._start(number))))
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for keeper in self._keepers:
+            keeper.cancel()
+        await asyncio.gather(*self._keepers, return_exceptions=True)
+        await asyncio.gather(*(worker.stop() for worker in self._running.values()))
+
+    @property
+    def progress(self) -> str | None:
+        """None when ready. At the start that takes all workers, or the first would get every session."""
+        return None if self._all_warm and self.ready else self._progress
+
+    def check_ready(self) -> None:
+        if self.progress is not None:
+            raise ChipwatchError("not_ready", f"the service is not ready yet: {self.progress}")
+
+    def least_used(self) -> Worker:
+        self.check_ready()
+        return min(self.ready.values(), key=lambda worker: len(worker.tenants))
+
+    def run(self, name: str, *arguments: Any) -> asyncio.Future[Any]:
+        """A job that needs no loaded session."""
+        worker = self.least_used()
+        return worker.call(worker.new_handle(), name, arguments, lambda result: result)
+
+    async def _start(self, number: int) -> asyncio.Future[None]:
+        try:
+            worker = self._running[number] = await Worker(self._report).start()
+        except OSError as error:
+            raise ChipwatchError("kernels_failed", f"cannot start a worker process: {error}") from None
+        warm = worker.call(worker.new_handle(), "warm_up", (self._spare_cache,), lambda _: None)
+        worker.flush()  # now, since the service goes on to import its web stack
+        return warm
+
+    async def _keep(self, number: int, warm: asyncio.Future[None]) -> None:
+        try:
+            while True:
+                await warm
+                worker = self.ready[number] = self._running[number]
+                if not self._all_warm and len(self.ready) == self._count:
+                    self._all_warm = True
+                    log.info("Ready, after %.1f s for the kernels", time.monotonic() - self._began)
+                await worker.ended.wait()
+                del self.ready[number]
+                self.restarts, self._progress = self.restarts + 1, "restarting a worker process"
+                log.error("Worker %d ended with status %s, and is restarted", number, worker.exit_status)
+                warm = await self._start(number)
+        except WorkerLostError:
+            self._fail(
+                f"a worker process ended with status {self._running[number].exit_status} as it started"
+            )
+        except JobError as error:
+            log.exception("The kernels could not be compiled")
+            self._fail(f"the kernels could not be compiled: {error}")
+        except ChipwatchError as error:
+            self._fail(error.message)
+
+    def _fail(self, message: str) -> None:
+        if not self.failure.done():
+            self.failure.set_result(ChipwatchError("kernels_failed", message))
+
+    def _report(self, done: int, total: int) -> None:
+        self._progress = f"compiling the kernels, {done} of {total}"
+        if time.monotonic() - self._reported > _REPORT_S:
+            self._reported = time.monotonic()
+            log.info("Compiling the kernels, %d of %d; later starts reuse them", done, total)

@@ -1,0 +1,131 @@
+"""One worker process, as the service sees it."""
+
+import asyncio
+import itertools
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Self, TypeVar, cast
+
+from chipwatch.errors import ChipwatchError
+from chipwatch.server.compute.wire import PROGRESS, Call, Unpacker, pack
+
+T = TypeVar("T")
+
+
+class WorkerLostError(ChipwatchError):
+    """Clients take `not_ready` as a reason to try again, which loses nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "not_ready", "a worker process has ended, and its sessions restart from their checkpoints"
+        )
+
+
+class Worker(asyncio.SubprocessProtocol):
+    _process: asyncio.SubprocessTransport
+    _pipe: asyncio.WriteTransport
+
+    def __init__(self, on_progress: Callable[[int, int], None]) -> None:
+        self.ended = asyncio.Event()
+        self.tenants: dict[int, Callable[[], None]] = {}  # by handle, what to call if this process ends
+        self._on_progress = on_progress
+        self._loop = asyncio.get_running_loop()
+        self._numbers = itertools.count(PROGRESS + 1)
+        self._unpacker = Unpacker()
+        self._outbox: list[Call] = []
+        self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any]]] = {}
+
+    async def start(self) -> Self:
+        # With the service's own module path, and not the current folder's.
+        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        command = (sys.executable, "-P", "-m", "chipwatch.server.compute")
+        self._process, _ = await self._loop.subprocess_exec(
+            lambda: self,
+            *command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=None,
+            env=environment,
+        )
+        self._pipe = cast(asyncio.WriteTransport, self._process.get_pipe_transport(0))
+        return self
+
+    @property
+    def pid(self) -> int:
+        return self._process.get_pid()
+
+    @property
+    def exit_status(self) -> int | None:
+        return self._process.get_returncode()
+
+    def new_handle(self) -> int:
+        return next(self._numbers)
+
+    def call(
+        self, handle: int, name: str, arguments: tuple[Any, ...], then: Callable[[Any], T]
+    ) -> asyncio.Future[T]:
+        """Run one of the `Jobs`. `then` gets the results in their order, even if the caller has gone."""
+        future: asyncio.Future[T] = self._loop.create_future()
+        if self.ended.is_set():
+            future.set_exception(WorkerLostError())
+            return future
+        number = next(self._numbers)
+        self._open[number] = (future, then)
+        self._post((number, handle, name, arguments))
+        return future
+
+    def unload(self, handle: int) -> None:
+        del self.tenants[handle]
+        self._post((next(self._numbers), handle, "unload", ()))
+
+    def flush(self) -> None:
+        calls, self._outbox = self._outbox, []
+        if calls and not self._pipe.is_closing():
+            self._pipe.write(pack(calls))
+
+    async def stop(self) -> None:
+        """It holds nothing that needs saving, and the compiler cannot be interrupted otherwise."""
+        for future, _ in self._open.values():
+            future.cancel()
+        if self.exit_status is None:
+            with suppress(ProcessLookupError):
+                self._process.kill()
+        await self.ended.wait()
+
+    def _post(self, call: Call) -> None:
+        if not self._outbox:  # after the loop has read all that is ready
+            self._loop.call_soon(self.flush)
+        self._outbox.append(call)
+
+    def pipe_data_received(self, fd: int, data: bytes) -> None:
+        for number, result in self._unpacker.feed(data):
+            if number == PROGRESS:
+                self._on_progress(*result)
+            elif number in self._open:
+                _settle(*self._open.pop(number), result)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        """The process has ended, and all that it wrote has been read."""
+        self._process.close()
+        self.ended.set()
+        for on_lost in list(self.tenants.values()):
+            on_lost()
+        while self._open:
+            _settle(*self._open.popitem()[1], WorkerLostError())
+
+
+def _settle(future: asyncio.Future[T], then: Callable[[Any], T], result: Any) -> None:
+    if not isinstance(result, Exception):
+        try:
+            result = then(result)
+        except Exception as error:
+            result = error
+    if future.cancelled():
+        return
+    if isinstance(result, Exception):
+        future.set_exception(result)
+    else:
+        future.set_result(result)
