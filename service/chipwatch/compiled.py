@@ -1,6 +1,5 @@
 """How kernels are compiled, and the little linear algebra that they share."""
 
-import functools
 import hashlib
 import math
 from collections.abc import Callable
@@ -9,72 +8,63 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import is_jitted
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
-RELEASE_SAMPLES = 128
 _REORDERED = {"contract", "reassoc", "nsz"}
 
 
-def fingerprint(function: Callable[..., Any]) -> str:
-    """Of a function's code, and of the kernels and constants that it uses, which must be defined by now."""
-    code = function.__code__
-    scopes = [function.__globals__]
-    for name in code.co_names:
-        module = function.__globals__.get(name)
+def _used_by(function: Callable[..., Any]) -> list[Any]:
+    """The globals that a function names, and what it takes from our modules. They must be defined by now."""
+    names, scopes = function.__code__.co_names, [function.__globals__]
+    for module in map(function.__globals__.get, names):
         if isinstance(module, ModuleType) and module.__name__.startswith("chipwatch."):
             scopes.append(vars(module))
-    used = [scope[name] for scope in scopes for name in code.co_names if name in scope]
-    kernels = [each.py_func.__qualname__ for each in used if numba.extending.is_jitted(each)]
+    return [scope[name] for scope in scopes for name in names if name in scope]
+
+
+def fingerprint(function: Callable[..., Any]) -> str:
+    """Of a function's code, and of the kernels and constants that it uses."""
+    code, used = function.__code__, _used_by(function)
+    kernels = [each.py_func.__qualname__ for each in used if is_jitted(each)]
     constants = [each for each in (*code.co_consts, *used) if isinstance(each, int | float | tuple)]
-    text = repr((code.co_code, code.co_names, kernels, constants))
-    return hashlib.sha256(text.encode()).hexdigest()[:8]
+    return hashlib.sha256(repr((code.co_code, code.co_names, kernels, constants)).encode()).hexdigest()[:8]
 
 
-def _compile(function: F, fastmath: set[str] | bool, nogil: bool = False, inline: bool = False) -> F:
-    """numba's cache goes by a kernel's name and file, and misses a change to what it takes from other files.
+def _compile(function: F, reordered: bool, nogil: bool = False) -> F:
+    """Compile and cache, around two traps in numba's cache.
 
-    After an upgrade it would go on computing with the old code. So the name includes a fingerprint.
+    It goes by a kernel's name and file, and misses a change to what the kernel takes from other files, as
+    after an upgrade. So the name includes a fingerprint.
+
+    A caller holds its own copy of a callee, optimised once more, and which of the two runs depends on
+    whether they came from the cache. Where sums may be reordered, the two round differently. So such code
+    is always inlined.
     """
     named = FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__qualname__}_{nogil:d}{bool(fastmath):d}{fingerprint(function)}"
-    options: dict[str, Any] = {"nogil": nogil, "fastmath": fastmath, "forceinline": inline}
+    inline = reordered or any(
+        is_jitted(each) and each.targetoptions["forceinline"] for each in _used_by(function)
+    )
+    named.__qualname__ = f"{function.__qualname__}_{reordered:d}{nogil:d}{inline:d}{fingerprint(function)}"
+    options: dict[str, Any] = {"nogil": nogil, "fastmath": reordered and _REORDERED, "forceinline": inline}
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return cast(F, numba.njit(cache=not inline, **options)(named))
+        return cast(F, numba.njit(cache=True, **options)(named))
     except RuntimeError:  # no folder to cache in: compile at every start
         return cast(F, numba.njit(**options)(named))
 
 
 def kernel(function: F) -> F:
-    """Compile and cache, keeping the arithmetic in the order written.
-
-    It keeps the GIL, since handing that over takes longer than most of these run.
-    """
-    return _compile(function, False)
+    """Keeps the arithmetic in the order written, and keeps the GIL."""
+    return _compile(function, reordered=False)
 
 
-def long_kernel(function: F) -> F:
-    """A `kernel` that always releases the GIL."""
-    return _compile(function, False, nogil=True)
-
-
-def sample_loop(samples: str) -> Callable[[F], F]:
-    """A `kernel` that releases the GIL when its argument `samples` is long enough for that to pay."""
-
-    def decorate(function: F) -> F:
-        holding, releasing = kernel(function), long_kernel(function)
-        position = function.__code__.co_varnames.index(samples)
-
-        @functools.wraps(function)
-        def run(*arguments: Any) -> Any:
-            return (releasing if len(arguments[position]) >= RELEASE_SAMPLES else holding)(*arguments)
-
-        return cast(F, run)
-
-    return decorate
+def sample_loop(function: F) -> F:
+    """A `kernel` that may run for long, and so releases the GIL."""
+    return _compile(function, reordered=False, nogil=True)
 
 
 def vector_kernel(function: F) -> F:
@@ -82,12 +72,7 @@ def vector_kernel(function: F) -> F:
 
     Never for a loop over the samples of a block: its rounding would depend on the block's size.
     """
-    return _compile(function, _REORDERED)
-
-
-def inlined(function: F) -> F:
-    """A few lines of arithmetic that become part of the `vector_kernel` that calls them."""
-    return _compile(function, _REORDERED, inline=True)
+    return _compile(function, reordered=True)
 
 
 @vector_kernel

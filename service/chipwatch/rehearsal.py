@@ -33,7 +33,6 @@ def _config(estimator: str, radial_depth_mm: float) -> SessionConfig:
 
 
 def run(create: Callable[[SessionConfig], "Pipeline"], progress: Callable[[int, int], None]) -> None:
-    """The laps are longer than `RELEASE_SAMPLES` and the last is cut short, so both kinds of loop run."""
     steps, indices = 3 * len(_STAGES) + 1, np.arange(_SAMPLES, dtype=np.float64)
     for number, (estimator, radial_depth_mm, encoder) in enumerate(_STAGES):
         progress(3 * number, steps)

@@ -1,6 +1,8 @@
 import gc
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 
@@ -44,3 +46,24 @@ def test_every_kernel_is_defined_after_all_that_it_uses():
     ours = [each for each in kernels if each.__module__.startswith("chipwatch.")]
     assert len(ours) > 50
     assert [each.__qualname__ for each in ours if not each.__qualname__.endswith(fingerprint(each))] == []
+
+
+ENSEMBLE = """
+import hashlib
+from chipwatch_sim import Scenario
+from tests.support.problems import Bench
+
+bench = Bench(Scenario(revolutions=3))
+estimator = bench.estimator("enkf_star")
+estimator.update(bench.samples())
+print(hashlib.sha256(estimator.state).hexdigest())
+"""
+
+
+def test_a_kernel_gives_the_same_bits_when_it_is_compiled_and_when_it_is_loaded(tmp_path):
+    options = {"cwd": Path(__file__).parents[2], "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    compiled, loaded = (
+        subprocess.check_output([sys.executable, "-c", ENSEMBLE], **options) for _ in range(2)
+    )
+    assert any(tmp_path.rglob("enkf._run*.nbc"))
+    assert compiled == loaded

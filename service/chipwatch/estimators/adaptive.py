@@ -232,7 +232,7 @@ def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[F
     return coefficients, spread
 
 
-@sample_loop("use")
+@sample_loop
 def _run(
     state: Floats,
     kienzle: bool,

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, inlined, kernel, sample_loop, vector_kernel
+from chipwatch.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
 from chipwatch.config import EnkfConfig, EnkfStarConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.estimators.draws import normal_table, uniform, uniforms, window
@@ -30,21 +30,21 @@ def _scales(kienzle: bool, h0: float) -> tuple[float, float]:
     return (1 / math.sqrt(h0), -math.log(h0) / 4) if kienzle else (1.0, 1 / h0)
 
 
-@inlined
+@vector_kernel
 def _terms(rows: Floats, i: int, first: int, scale: float) -> Nine:
     """One polynomial of row i, times `scale`."""
     a, s = rows[i, first : first + TERMS], scale
     return s * a[0], s * a[1], s * a[2], s * a[3], s * a[4], s * a[5], s * a[6], s * a[7], s * a[8]
 
 
-@inlined
+@vector_kernel
 def _horner(a: tuple[float, ...], x: float) -> float:
     return a[0] + x * (
         a[1] + x * (a[2] + x * (a[3] + x * (a[4] + x * (a[5] + x * (a[6] + x * (a[7] + x * a[8]))))))
     )
 
 
-@inlined
+@vector_kernel
 def _kienzle(a: Nine, rate: float, k: float, m: float) -> float:
     """h0^-m = h0^-1/2 exp(u)^4, with u = `rate` (m - 1/2). The first factor is part of `a`.
 
@@ -55,7 +55,7 @@ def _kienzle(a: Nine, rate: float, k: float, m: float) -> float:
     return k * _horner(a, m - 0.5) * square * square
 
 
-@inlined
+@vector_kernel
 def _altintas(a: Nine, per_h0: float, cutting: float, edge: float) -> float:
     return cutting * (a[0] - a[1] / 2) + edge * ((a[0] + a[1] / 2) * per_h0)
 
@@ -91,7 +91,7 @@ def _mean(values: Floats) -> float:
     return total / values.size
 
 
-@inlined
+@vector_kernel
 def _clip(value: float, low: float, high: float) -> float:
     value = low if value < low else value
     return high if value > high else value
@@ -158,7 +158,7 @@ def _inflate(
     state[DRAWS] += size + rows
 
 
-@sample_loop("use")
+@sample_loop
 def _run(
     state: Floats,
     kienzle: bool,

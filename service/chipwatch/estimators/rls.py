@@ -67,7 +67,7 @@ def _project(state: Floats, p: Floats, first: int, last: int, bounds: Floats) ->
         state[a] = min(max(state[a], bounds[0, a]), bounds[1, a])
 
 
-@sample_loop("use")
+@sample_loop
 def _run(
     state: Floats,
     kienzle: bool,
@@ -147,7 +147,7 @@ class Rls(Estimator):
         return self.state[:6].copy(), self.state[COVARIANCE:].reshape(6, 6) * noise
 
 
-@sample_loop("force")
+@sample_loop
 def unguarded_rls(
     chips_mm: Floats, width_mm: float, force: Floats, start: Floats, forgetting: float, covariance: float
 ) -> Floats:

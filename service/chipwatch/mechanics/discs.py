@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.compiled import Floats, inlined, kernel, long_kernel, vector_kernel
+from chipwatch.compiled import Floats, kernel, sample_loop, vector_kernel
 from chipwatch.mechanics.laws import TERMS, polynomial
 
 # Columns of a row.
@@ -113,20 +113,20 @@ def _engage(
     return count
 
 
-@inlined
+@vector_kernel
 def _powers(r: float) -> Nine:
     r2 = r * r
     r3, r4 = r2 * r, r2 * r2
     return 1.0, r, r2, r3, r4, r4 * r, r4 * r2, r4 * r3, r4 * r4
 
 
-@inlined
+@vector_kernel
 def _weighted(w: Floats, n: int, x: Nine) -> float:
     low = w[n, 0] * x[0] + w[n, 1] * x[1] + w[n, 2] * x[2] + w[n, 3] * x[3] + w[n, 4] * x[4]
     return float(low + w[n, 5] * x[5] + w[n, 6] * x[6] + w[n, 7] * x[7] + w[n, 8] * x[8])
 
 
-@inlined
+@vector_kernel
 def _plus(t: Nine, a: float, x: Nine) -> Nine:
     low = (t[0] + a * x[0], t[1] + a * x[1], t[2] + a * x[2], t[3] + a * x[3], t[4] + a * x[4])
     return (*low, t[5] + a * x[5], t[6] + a * x[6], t[7] + a * x[7], t[8] + a * x[8])
@@ -191,7 +191,7 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
         sums[0, k] = sums[1, k] = sums[2, k] = 0.0
 
 
-@long_kernel
+@sample_loop
 def fill_rows(
     cutter: Cutter, runout: Floats, law: Floats, angles: Floats, rows: Floats, chips: Floats
 ) -> None:

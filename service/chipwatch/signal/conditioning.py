@@ -38,7 +38,7 @@ class Conditioned(NamedTuple):
         )
 
 
-@sample_loop("samples")
+@sample_loop
 def condition(
     samples: Floats,
     start: int,
