@@ -30,7 +30,7 @@ class Engine:
     def __init__(self, record: Record, worker: Worker, on_lost: Callable[[], None]) -> None:
         status = Status.model_validate_json(record.status)
         self.config = SessionConfig.model_validate_json(record.config)
-        self.next_index, self.event_count = status.estimate.index, status.event_count
+        self.next_index, self.event_count = 0, status.event_count
         self.changes = 0
         self.busy_s = 0.0
         self.estimates: deque[Row] = deque()
@@ -43,7 +43,7 @@ class Engine:
 
     def load(self, checkpoint: bytes) -> Future[None]:
         arguments = (self._record.config, checkpoint, self._last_sample_at)
-        return self._worker.call(self._handle, "load", arguments, lambda _: None)
+        return self._worker.call(self._handle, "load", arguments, self._loaded)
 
     def unload(self) -> None:
         self._worker.unload(self._handle)
@@ -62,6 +62,9 @@ class Engine:
 
     def consult(self, question: Question) -> Future[str]:
         return self._worker.call(self._handle, "consult", (question,), str)
+
+    def _loaded(self, next_index: int) -> None:
+        self.next_index = next_index
 
     def _pushed(self, result: tuple[list[Output], int, float]) -> list[Update]:
         outputs, next_index, busy_s = result

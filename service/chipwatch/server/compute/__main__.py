@@ -23,8 +23,11 @@ def main() -> NoReturn:
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     threading.excepthook = _die
     sys.setswitchinterval(_SWITCH_S)
-    with open(0, "rb") as calls, open(os.dup(1), "wb") as replies:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # a library that prints must not reach the pipe
+    with open(os.dup(0), "rb") as calls, open(os.dup(1), "wb") as replies:
+        # No library may reach the pipes, by printing or by probing its input, which can block on Windows.
+        nothing = os.open(os.devnull, os.O_RDWR)
+        os.dup2(nothing, 0)
+        os.dup2(nothing, 1)
         from chipwatch.server.compute.host import Host
         from chipwatch.server.compute.jobs import Jobs
         from chipwatch.server.compute.wire import PROGRESS

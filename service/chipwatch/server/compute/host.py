@@ -1,6 +1,6 @@
 """Inside a worker: takes calls from one pipe, and writes replies to another.
 
-One thread leads: it reads calls and runs them, since handing a block to another thread costs as much as
+One thread leads: it reads calls and runs them, since handing a block to another thread costs half as much as
 computing it. Should a job last, as the search for a lock can, a new thread takes the lead, and the old one
 ends with its job. Calls with the same handle run, and are answered, in their order.
 """

@@ -28,6 +28,10 @@ class Loaded:
     def __init__(self, pipeline: "Pipeline", last_sample_at: float | None) -> None:
         self._pipeline, self._last_sample_at = pipeline, last_sample_at
 
+    @property
+    def next_index(self) -> int:
+        return self._pipeline.next_index
+
     def push(self, flat: FlatBlock) -> tuple[list[Output], int, float]:
         """The outputs, the next index, and the seconds that it took."""
         pipeline, started = self._pipeline, time.perf_counter()
@@ -41,7 +45,14 @@ class Loaded:
         return _serialised(self._pipeline.command(command))
 
     def status(self) -> str:
-        return _status(self._pipeline, self._last_sample_at)
+        """As it is to be stored."""
+        return Status(
+            estimate=self._pipeline.estimate(),
+            cut=self._pipeline.cut,
+            event_count=self._pipeline.last_seq,
+            last_sample_at=self._last_sample_at,
+            durable_index=self.next_index,
+        ).model_dump_json()
 
     def snapshot(self) -> tuple[str, bytes]:
         return self.status(), self._pipeline.checkpoint()
@@ -58,7 +69,10 @@ class Jobs:
         self._loaded: dict[int, Loaded | JobError] = {}
 
     def run(self, handle: int, name: str, arguments: tuple[Any, ...]) -> Any:
-        """The result of a method of this class or of the handle's `Loaded`, or the exception to raise."""
+        """The result of a method of this class or of the handle's `Loaded`, or the exception to raise.
+
+        The handle keeps what `load` returns, and the result is then its next index.
+        """
         loaded = self._loaded.get(handle)
         if name == "unload":
             self._loaded.pop(handle, None)
@@ -78,7 +92,7 @@ class Jobs:
             return failure
         if isinstance(result, Loaded):
             self._loaded[handle] = result
-            return None
+            return result.next_index
         return result
 
     def warm_up(self, spare_cache: Path) -> None:
@@ -104,22 +118,9 @@ class Jobs:
         return self.load(config, checkpoint, None).consult(question)
 
 
-def _status(pipeline: "Pipeline", last_sample_at: float | None) -> str:
-    """As it is to be stored."""
-    return Status(
-        estimate=pipeline.estimate(),
-        cut=pipeline.cut,
-        event_count=pipeline.last_seq,
-        last_sample_at=last_sample_at,
-        durable_index=pipeline.next_index,
-    ).model_dump_json()
-
-
 def _serialised(outputs: Sequence[Estimate | Event]) -> list[Output]:
     """Once, for the store and for every subscriber."""
     return [
-        (True, each.seq, each.model_dump_json())
-        if each.type == "event"
-        else (False, each.index, each.model_dump_json())
+        (each.type == "event", each.seq if each.type == "event" else each.index, each.model_dump_json())
         for each in outputs
     ]

@@ -46,7 +46,7 @@ class Unpacker:
 
 
 def flatten(block: Block) -> FlatBlock:
-    """As plain values, which pickle in a tenth of the time that arrays take."""
+    """As plain values, which pickle much faster than arrays."""
     angle = None if block.angle_deg is None else _flat(block.angle_deg)
     return block.index, _flat(block.forces), angle, block.frame
 
