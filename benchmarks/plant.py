@@ -24,7 +24,7 @@ from tests.support.streams import send
 
 MACHINES = 1000
 SETTLING_S, IDLE_S = 3.0, 3.0
-NODE_CORES = 0.6  # a node is one Python process, and needs room for the sessions of one that fails
+NODE_CORES = 0.9  # a node and its worker together, with room for the sessions of a node that fails
 FAILOVER_S = 10
 CONFIG = SHOP.session_config()
 

@@ -120,14 +120,12 @@ def test_two_workers_share_the_sessions_and_a_signal_to_all_processes_loses_noth
         workers, (first, second) = service.workers, (new_session(client, config) for _ in range(2))
         assert service.metric("chipwatch_worker_memory_bytes", worker="1") > 50e6
         with raw_producer(service, first) as one, raw_producer(service, second) as other:
+            before = [worker.io_counters().read_chars for worker in workers]
             for socket in (one, other):
-                before = [worker.io_counters().read_chars for worker in workers]
                 socket.send(encode_frame(record.block()))
                 assert receive(socket)["next_index"] == len(record)
-                read = [
-                    worker.io_counters().read_chars - old for worker, old in zip(workers, before, strict=True)
-                ]
-                assert [count > 8 * len(record) for count in read] == [socket is one, socket is other]
+            for worker, old in zip(workers, before, strict=True):
+                assert 8 * len(record) < worker.io_counters().read_chars - old < 16 * len(record)  # one block
             for process in (*workers, service.process):
                 os.kill(process.pid, signal.SIGTERM)
             assert service.process.wait(60) == 0

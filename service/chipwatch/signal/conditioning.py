@@ -1,7 +1,4 @@
-"""From a lap's samples to what the estimators see, in one call.
-
-Python between two kernels costs about as much as either takes for a block of 10 ms.
-"""
+"""From a lap's samples to what the estimators see, in one call."""
 
 import math
 from typing import NamedTuple
