@@ -159,6 +159,15 @@ def test_a_worker_that_cannot_start_stops_the_service_with_the_reason(tmp_path, 
     assert reason in " ".join(done.stderr.splitlines()[-3:])
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the libraries of a process")
+def test_only_the_worker_loads_the_compiler(frail):
+    processes = (psutil.Process(frail.process.pid), *frail.workers)
+    assert [any("llvmlite" in each.path for each in process.memory_maps()) for process in processes] == [
+        False,
+        True,
+    ]
+
+
 def test_a_pipeline_that_has_failed_gives_no_snapshot(config):
     jobs = Jobs(print)
     checkpoint = jobs.run(1, "create", (config.model_dump_json(),))[1]
