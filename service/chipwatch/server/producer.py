@@ -34,7 +34,7 @@ async def serve_producer(link: Link, sessions: Sessions, session_id: str, name: 
         await session.admit(producer)
         log.info("Session %s: producer connected at sample %d", session_id, session.next_index)
         try:
-            await producer.run()
+            await asyncio.create_task(producer.run())  # or each block would resume every middleware too
         finally:
             session.producer = None
             producer.finished.set()

@@ -44,8 +44,14 @@ class Subscriber:
         self._waiting = 0
         self._seq = 0  # of the last event sent
         self._deleted = False
+        self._idle = False  # all that was posted has been written
 
     def post(self, update: Update) -> None:
+        if self._idle and self._follows(update) and self._link.writable.is_set() and not update.deleted:
+            self._seq = update.event_count  # waking the task would cost as much as the writing
+            self._link.write([*update.events, *update.estimates])
+            return
+        self._idle = False
         if self._waiting > MAX_WAITING:
             self._skip_to_newest()
         if update.deleted:
@@ -73,11 +79,16 @@ class Subscriber:
             elif self._deleted:
                 raise deleted(self._id)
             else:
+                self._idle = True
                 link.wake.clear()
                 await link.wake.wait()
 
+    def _follows(self, update: Update) -> bool:
+        """No event lies between the last one sent and this update."""
+        return update.event_count - len(update.events) == self._seq
+
     async def _send(self, update: Update) -> None:
-        if update.event_count - len(update.events) == self._seq:
+        if self._follows(update):
             self._seq = update.event_count
             await self._write([*update.events, *update.estimates])
             return
