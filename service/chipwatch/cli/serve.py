@@ -18,6 +18,9 @@ def serve(
     ] = None,
     log_level: Annotated[str | None, _option("Service", "debug, info, warning or error.", "info")] = None,
     workers: Annotated[int | None, _option("Service", "Processes that compute the sessions.", "1")] = None,
+    no_pinning: Annotated[
+        bool, _option("Service", "On two cores, do not keep one for the worker.", False, "--no-pinning")
+    ] = False,
     token: Annotated[
         str | None, _option("Access", "Token to read and write. Safer as CHIPWATCH_TOKEN.")
     ] = None,
@@ -64,7 +67,7 @@ def serve(
     nats_replicas: Annotated[int | None, _option("Plant", "Copies of a new store in NATS.", "1")] = None,
 ) -> None:
     """Run the service. Each flag can also be a variable: --data-dir is CHIPWATCH_DATA_DIR."""
-    flags = {**locals(), "no_auth": no_auth or None}
+    flags = {**locals(), "no_auth": no_auth or None, "no_pinning": no_pinning or None}
     from chipwatch.server.settings import load_settings
 
     settings = load_settings(**flags)

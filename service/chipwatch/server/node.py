@@ -16,13 +16,13 @@ log = logging.getLogger(__name__)
 
 
 @asynccontextmanager
-async def open_node(settings: Settings) -> AsyncIterator[Sessions]:
+async def open_node(settings: Settings, worker_core: int | None = None) -> AsyncIterator[Sessions]:
     """Leaving saves every session."""
     for extra in ("mqtt", "opcua", "nats"):
         if getattr(settings, extra) is not None:
             require(extra)
     async with AsyncExitStack() as stack:
-        workers = await stack.enter_async_context(Workers(settings.workers, settings.data_dir))
+        workers = await stack.enter_async_context(Workers(settings.workers, settings.data_dir, worker_core))
         if settings.nats is None:
             opening = _own_sessions(settings, workers)
         else:

@@ -45,6 +45,7 @@ class Settings(BaseSettings):
     tls_key: FilePath | None = None
 
     workers: int = Field(1, ge=1, le=64)
+    no_pinning: bool = False
     retention: int = Field(2_000_000, ge=1, le=2**53, description="Estimates, and events, kept a session")
     checkpoint_interval_s: float = Field(1.0, ge=0.01, le=3600)
     max_sessions: int = Field(256, ge=1)

@@ -38,13 +38,14 @@ class Worker(asyncio.SubprocessProtocol):
         self._outbox: list[Call] = []
         self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any]]] = {}
 
-    async def start(self) -> Self:
+    async def start(self, core: int | None) -> Self:
         # With the service's own module path, and not the current folder's.
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         command = (sys.executable, "-P", "-m", "chipwatch.server.compute")
         self._process, _ = await self._loop.subprocess_exec(
             lambda: self,
             *command,
+            *([] if core is None else [str(core)]),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None,
