@@ -1,4 +1,7 @@
-"""How kernels are compiled, and the little linear algebra that they share."""
+"""How kernels are compiled, and the little linear algebra that they share.
+
+A named tuple costs numba some 4 µs a call, so the frequent calls pass `named[:]`, which is a plain one.
+"""
 
 import hashlib
 import math

@@ -21,6 +21,7 @@ def model_rows(scenario, angles, runout=None):
 
 @given(
     teeth=st.integers(1, 6),
+    discs=st.sampled_from([1, 4, 5, 23, 200]),
     helix_deg=st.floats(-45, 60),
     corner_radius_mm=st.sampled_from([0, 1, 5]),
     radial_depth_mm=st.sampled_from([0.7, 3, 5.2, 8, 10]),

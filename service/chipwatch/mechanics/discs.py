@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.compiled import Floats, kernel, sample_loop, vector_kernel
+from chipwatch.config import MAX_DISCS
 from chipwatch.mechanics.laws import TERMS, polynomial
 
 # Columns of a row.
@@ -28,10 +29,14 @@ TEETH = MEASURED + 3  # Fx, Fy, Ft of each tooth
 COS, SIN, WIDTH, SIN_KAPPA = range(4)
 # Entries of `settings`. Under THINNEST times h0 a chip is none: Kienzle's interpolation is poor there.
 CHIP, SIDE, WALL, EDGE_WIDTH, THIN, THINNEST, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(10)
-# Rows of the list of one tooth's discs in the cut. The chip, and how it moves with the angle and with the
-# run-out's components, are over h0; _INSIDE is negative beyond the wall.
-_H, _COS, _SIN, _AREA, _INSIDE, _BY_ANGLE, _BY_FIRST, _BY_SECOND = range(8)
-_LANES = 4
+# Where the lists start, each with a value a disc, in two flat arrays. The compiler fills the vector lanes
+# only if it knows that the lists cannot overlap, so their distance is a constant.
+_LANES, _LIST = 4, MAX_DISCS + 8
+# In a tooth's `edge`: its elements, and its radius over the nominal one.
+_EDGE_COS, _EDGE_SIN, _WIDTH, _SCALE, _RADIUS, _EDGE = range(0, 6 * _LIST, _LIST)
+# In the `cut`: the chip, and how it moves with the angle and with the run-out's components, are over h0;
+# _INSIDE is negative beyond the wall.
+_H, _COS, _SIN, _AREA, _INSIDE, _BY_ANGLE, _BY_FIRST, _BY_SECOND, _CUT = range(0, 9 * _LIST, _LIST)
 
 Nine = tuple[float, float, float, float, float, float, float, float, float]
 
@@ -49,6 +54,9 @@ class Cutter(NamedTuple):
     settings: Floats
     matrix: Floats
     lost: int
+
+
+PlainCutter = tuple[Floats, Floats, Floats, Floats, Floats, int]
 
 
 @kernel
@@ -70,47 +78,56 @@ def _node_weights(matrix: Floats, law: Floats, thin: float) -> Floats:
     return weights
 
 
+@kernel
+def _edges(elements: Floats, runout: Floats, lost: int, h0: float, count: int) -> Floats:
+    """Each tooth's `edge`, padded to `count` discs with some that never cut."""
+    edges = np.empty((elements.shape[0], _EDGE))
+    for j in range(elements.shape[0]):
+        for d in range(count):
+            real = d < elements.shape[1]
+            cos, sin = (elements[j, d, COS], elements[j, d, SIN]) if real else (0.0, 0.0)
+            edges[j, _EDGE_COS + d], edges[j, _EDGE_SIN + d] = cos, sin
+            edges[j, _WIDTH + d] = elements[j, d, WIDTH] * h0 if real else 0.0
+            edges[j, _SCALE + d] = elements[j, d, SIN_KAPPA] / h0 if real else 0.0
+            edges[j, _RADIUS + d] = -1e3 if lost >> j & 1 else runout[0] * cos + runout[1] * sin
+    return edges
+
+
 @vector_kernel
 def _engage(
-    elements: Floats,
-    feeds: Floats,
-    radii: Floats,
-    settings: Floats,
-    j: int,
-    cos: float,
-    sin: float,
-    cut: Floats,
-) -> int:
-    """List tooth j's discs that cut, or are at the wall, in the columns of `cut`. Returns their number.
+    edges: Floats, feeds: Floats, settings: Floats, j: int, cos: float, sin: float, count: int, cut: Floats
+) -> tuple[int, int]:
+    """Fill in `cut` for tooth j. Returns the span of its discs that cut or are at the wall, in whole vectors.
 
-    The list is padded with discs of no width to whole vectors.
+    The other discs get no area.
     """
-    teeth, h0, side, edge, count = elements.shape[0], settings[CHIP], settings[SIDE], settings[EDGE_WIDTH], 0
-    for d in range(elements.shape[1]):
-        s = sin * elements[j, d, COS] - cos * elements[j, d, SIN]
-        c = cos * elements[j, d, COS] + sin * elements[j, d, SIN]
-        inside = side * c - settings[WALL]
-        if s <= 0 or inside < -edge * s:
-            continue
-        h, leader, feed = math.inf, j, 0.0
-        for back in range(teeth):  # the surface was left by whichever earlier tooth cut deepest
-            k = j - 1 - back if back < j else j - 1 - back + teeth
-            candidate = feeds[j, back] * s + radii[j, d] - radii[k, d]
-            if candidate < h:
-                h, leader, feed = candidate, k, feeds[j, back]
-        scale = elements[j, d, SIN_KAPPA] / h0
-        if h * scale < settings[THINNEST]:
-            continue
-        cut[_H, count], cut[_COS, count], cut[_SIN, count] = h * scale, c, s
-        cut[_AREA, count], cut[_INSIDE, count] = elements[j, d, WIDTH] * h0, inside
-        cut[_BY_ANGLE, count] = scale * feed * c
-        cut[_BY_FIRST, count] = scale * (elements[j, d, COS] - elements[leader, d, COS])
-        cut[_BY_SECOND, count] = scale * (elements[j, d, SIN] - elements[leader, d, SIN])
-        count += 1
-    while count % _LANES:
-        cut[_H, count], cut[_AREA, count], cut[_INSIDE, count] = 1.0, 0.0, -1.0
-        count += 1
-    return count
+    teeth, own = edges.shape[0], edges[j]
+    for d in range(count):
+        cut[_SIN + d] = sin * own[_EDGE_COS + d] - cos * own[_EDGE_SIN + d]
+        cut[_COS + d] = cos * own[_EDGE_COS + d] + sin * own[_EDGE_SIN + d]
+        cut[_H + d] = math.inf
+    for back in range(teeth):  # the surface was left by whichever earlier tooth cut deepest
+        other, feed = edges[j - 1 - back], feeds[j, back]
+        for d in range(count):
+            h = feed * cut[_SIN + d] + (own[_RADIUS + d] - other[_RADIUS + d])
+            by_first = own[_EDGE_COS + d] - other[_EDGE_COS + d]
+            by_second = own[_EDGE_SIN + d] - other[_EDGE_SIN + d]
+            if h < cut[_H + d]:
+                cut[_H + d], cut[_BY_ANGLE + d] = h, feed
+                cut[_BY_FIRST + d], cut[_BY_SECOND + d] = by_first, by_second
+    side, wall, edge, thinnest = settings[SIDE], settings[WALL], settings[EDGE_WIDTH], settings[THINNEST]
+    first, stop = count, 0
+    for d in range(count):
+        s, c, scale = cut[_SIN + d], cut[_COS + d], own[_SCALE + d]
+        h, inside, area = cut[_H + d] * scale, side * c - wall, own[_WIDTH + d]
+        cuts = (s > 0) & (inside >= -edge * s) & (h >= thinnest)
+        cut[_H + d], cut[_AREA + d] = h if cuts else 1.0, area if cuts else 0.0
+        cut[_INSIDE + d] = inside if cuts else -1.0
+        cut[_BY_ANGLE + d] *= scale * c
+        cut[_BY_FIRST + d] *= scale
+        cut[_BY_SECOND + d] *= scale
+        first, stop = min(first, d if cuts else count), max(stop, d + 1 if cuts else 0)
+    return first & -_LANES, (stop + _LANES - 1) & -_LANES
 
 
 @vector_kernel
@@ -136,7 +153,7 @@ def _plus(t: Nine, a: float, x: Nine) -> Nine:
 def _sum_tooth(
     cut: Floats, count: int, settings: Floats, weights: Floats, j: int, sums: Floats, rows: Floats, i: int
 ) -> float:
-    """Add tooth j's listed discs to `sums` [3, TERMS] and to row i. Returns their summed chip over h0.
+    """Add `count` discs of tooth j to `sums` [3, TERMS] and to row i. Returns their summed chip over h0.
 
     The loop has no branch and no store, and keeps its sums in tuples, so that the discs fill the lanes.
     """
@@ -150,7 +167,7 @@ def _sum_tooth(
     by_p = by_q = by_one = rest = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     total = wall_x = wall_y = 0.0
     for e in range(count):
-        h, c, s, inside, area = cut[_H, e], cut[_COS, e], cut[_SIN, e], cut[_INSIDE, e], cut[_AREA, e]
+        h, c, s, inside, area = cut[_H + e], cut[_COS + e], cut[_SIN + e], cut[_INSIDE + e], cut[_AREA + e]
         p, q = 1.0 - turning - c * feed_cos - s * feed_sin, s * feed_cos - c * feed_sin
         x, engaged = _powers(math.sqrt(math.sqrt(math.sqrt(h)))), 1.0 if inside >= 0 else 0.0
         by_p, by_q = _plus(by_p, engaged * area * p, x), _plus(by_q, engaged * area * q, x)
@@ -162,7 +179,7 @@ def _sum_tooth(
         slope_t, slope_r = _weighted(weights, 2, x) / h, _weighted(weights, 3, x) / h
         dt, dr = secant_t if h < thin else slope_t, secant_r if h < thin else slope_r
         dx, dy = dt * p - dr * q, dt * q + dr * p
-        a, first, second = cut[_BY_ANGLE, e], cut[_BY_FIRST, e], cut[_BY_SECOND, e]
+        a, first, second = cut[_BY_ANGLE + e], cut[_BY_FIRST + e], cut[_BY_SECOND + e]
         terms = (dx * a, dy * a, dx * first, dy * first, dx * second, dy * second, fx, fy, ft)
         rest = _plus(rest, engaged * area, terms)
     for k in range(TERMS):
@@ -193,20 +210,16 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
 
 @sample_loop
 def fill_rows(
-    cutter: Cutter, runout: Floats, law: Floats, angles: Floats, rows: Floats, chips: Floats
+    cutter: PlainCutter, runout: Floats, law: Floats, angles: Floats, rows: Floats, chips: Floats
 ) -> None:
     """Write a row and the summed chip thickness (mm) for each tool angle (rad).
 
     `law` serves the slopes and the teeth's forces only.
     """
     elements, feeds, reach, settings, matrix, lost = cutter
-    radii = np.empty((elements.shape[0], elements.shape[1]))
-    for j in range(elements.shape[0]):
-        for d in range(elements.shape[1]):
-            offset = runout[0] * elements[j, d, COS] + runout[1] * elements[j, d, SIN]
-            radii[j, d] = -1e3 if lost >> j & 1 else offset
+    count = (elements.shape[1] + _LANES - 1) & -_LANES
+    edges, cut = _edges(elements, runout, lost, settings[CHIP], count), np.zeros(_CUT)
     weights, sums = _node_weights(matrix, law, settings[THIN]), np.zeros((3, TERMS))
-    cut = np.zeros((8, elements.shape[1] + _LANES))
     for i in range(angles.size):
         for k in range(rows.shape[1]):
             rows[i, k] = 0.0
@@ -214,9 +227,10 @@ def fill_rows(
         chips[i] = 0.0
         for j in range(elements.shape[0]):
             if cos * reach[j, 0] + sin * reach[j, 1] >= reach[j, 2]:
-                count = _engage(elements, feeds, radii, settings, j, cos, sin, cut)
-                if count:
-                    chips[i] += settings[CHIP] * _sum_tooth(cut, count, settings, weights, j, sums, rows, i)
+                first, stop = _engage(edges, feeds, settings, j, cos, sin, count, cut)
+                if stop:
+                    chip = _sum_tooth(cut[first:], stop - first, settings, weights, j, sums, rows, i)
+                    chips[i] += settings[CHIP] * chip
         if chips[i] > 0:
             _to_polynomials(matrix, sums, rows, i)
 

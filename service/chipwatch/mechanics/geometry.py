@@ -132,7 +132,7 @@ class Geometry:
         return discs.TEETH + 3 * self.tool.teeth
 
     def fill(self, angles: Floats, runout: Floats, law: Floats, rows: Floats, chips: Floats) -> None:
-        discs.fill_rows(self.cutter, runout, law, angles, rows, chips)
+        discs.fill_rows(self.cutter[:], runout, law, angles, rows, chips)
 
     def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:
         """Rows and summed chip thickness at these tool angles."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.compiled import Flags, Floats, sample_loop
-from chipwatch.mechanics.discs import Cutter, fill_rows
+from chipwatch.mechanics.discs import PlainCutter, fill_rows
 from chipwatch.signal import band_limit, screen
 from chipwatch.signal.channels import ANGLE
 from chipwatch.signal.regression import LAW, OFFSET, PHASE, RUNOUT, SPEED, TREND
@@ -35,12 +35,15 @@ class Conditioned(NamedTuple):
         )
 
 
+PlainConditioned = tuple[Floats, Floats, Floats, Flags, Floats, Flags]
+
+
 @sample_loop
 def condition(
     samples: Floats,
     start: int,
-    lap: Conditioned,
-    cutter: Cutter,
+    lap: PlainConditioned,
+    cutter: PlainCutter,
     applied: Floats,
     flat: bool,
     encoder: bool,
@@ -58,7 +61,8 @@ def condition(
     If `flat`, the angle is unknown, and the caller has put in the mean rows and chips.
     """
     s, law = slice(start, start + samples.shape[0]), applied[LAW:TREND]
-    angles, rows, chips, ok = lap.angles[s], lap.rows[s], lap.chips[s], lap.ok[s]
+    now = Conditioned(*lap)
+    angles, rows, chips, ok = now.angles[s], now.rows[s], now.chips[s], now.ok[s]
     for i in range(angles.size):
         sent = encoder and not math.isnan(samples[i, ANGLE])
         angles[i] = samples[i, ANGLE] if sent else applied[PHASE] + applied[SPEED] * (start + i)
@@ -66,7 +70,7 @@ def condition(
         fill_rows(cutter, applied[RUNOUT:OFFSET], law, angles, rows, chips)
     spikes, clipped = screen.admit(samples, channels, law, levels, memory, rows, ok)
     band_limit.apply(sections, filter_memory, rows)
-    forces, use = lap.forces[s], lap.use[s]
+    forces, use = now.forces[s], now.use[s]
     used = screen.clean(
         samples,
         rows,

@@ -181,8 +181,8 @@ class Follower(Stateful):
             s = slice(start, start + len(samples))
             self.current.rows[s], self.current.chips[s] = geometry.mean_row, geometry.table[1].mean()
         used, spikes, clipped, self.halted = condition(
-            *(samples, start, self.current, geometry.cutter, self.tracker.applied, self.flat, self.encoder),
-            *(self.channels, setting.config.chip_threshold_mm, self._per_tooth, self.levels),
+            *(samples, start, self.current[:], geometry.cutter[:], self.tracker.applied, self.flat),
+            *(self.encoder, self.channels, setting.config.chip_threshold_mm, self._per_tooth, self.levels),
             *(self.ripple.sums, self._memory, setting.sections, self._filter),
         )
         return used, spikes, clipped
@@ -202,7 +202,8 @@ class Follower(Stateful):
         if lap.count_cutting(now.ok, now.chips) < self._fewest:
             return None
         fields, (slip, ripple_power, zero_seen), update, evidence = judgement.judge(
-            *(now, self._terms, self.tracker.belief, (self.ripple.sums, self.ripple.stats, self.loads)),
+            *((now.angles, now.rows, now.chips, now.ok), self._terms[:], self.tracker.belief),
+            (self.ripple.sums, self.ripple.stats, self.loads),
             *((zero.state, zero.measured, self._largest_offset), self.levels, self.noise),
             *((self.level, self.model_error, self.ripple_power, self.force_rms), self.halted),
         )

@@ -7,7 +7,6 @@ import numpy as np
 
 from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.signal import lap, regression, ripple, screen, tracker, zero
-from chipwatch.signal.conditioning import Conditioned
 from chipwatch.signal.regression import LAW, PHASE, RUNOUT, SIZE, SPEED, TREND
 
 FADE = 0.15  # of the running means, each lap
@@ -65,8 +64,8 @@ def _expect_trend(belief: Belief, change: float, sigma: float) -> None:
 
 @kernel
 def judge(
-    now: Conditioned,
-    terms: Terms,
+    now: tuple[Floats, Floats, Floats, Flags],
+    plain_terms: tuple[int, bool, int, int, float, float, float, Flags],
     belief: Belief,
     learned: tuple[Floats, Floats, Floats],
     zeros: tuple[Floats, bool, float],
@@ -82,17 +81,18 @@ def judge(
 ]:
     """Fit a lap. If it is sound, update `belief`, `learned` and the zero in place.
 
-    `learned` holds the ripple's sums and stats, and the teeth's loads; `zeros` the zero's state, whether it
-    was measured, and the largest offset to apply; `recent` the level, the model error, the ripple's power
-    and the force's rms.
+    `now` holds the lap's angles, rows, chips and usable samples; `learned` the ripple's sums and stats, and
+    the teeth's loads; `zeros` the zero's state, whether it was measured, and the largest offset to apply;
+    `recent` the level, the model error, the ripple's power and the force's rms.
 
     Returns the fields of a `Verdict`. Then, of a sound lap: its slip, its ripple's power and whether it
     showed the zero; the arguments of `Tracker.note_update`; and what `tracker.doubt` needs of the fit.
     """
     (last_level, last_error, last_ripple, force_rms), (sums, stats, loads) = recent, learned
-    (zero_state, zero_measured, largest_offset), before, ok = zeros, belief[2], now.ok
+    (zero_state, zero_measured, largest_offset), before = zeros, belief[2]
+    (angles, rows, chips, ok), terms = now, Terms(*plain_terms)
     slopes, residual, predicted = regression.linearise(
-        now.rows, ok, terms.channels, before, zero_state[zero.ZERO], 1, ok.size
+        rows, ok, terms.channels, before, zero_state[zero.ZERO], 1, ok.size
     )
     weights, errors = weigh(terms, noise, stats, last_error * force_rms**2)
     matrix, vector = regression.normal_equations(slopes, residual, weights, RUNOUT * terms.encoder)
@@ -104,12 +104,12 @@ def judge(
     # Judged on the residual after the whole correction, so that a wandering speed is no misfit.
     corrected = regression.residual_after(slopes, residual, applied - before)
     expected, measured, spread, misfit, white = lap.powers(residual, predicted, corrected, ok, terms.lag)
-    cutting, count = lap.cutting_samples(ok, now.chips)
+    cutting, count = lap.cutting_samples(ok, chips)
     chance = 3 * white / math.sqrt(count / terms.lag)
     level, model_error = applied[LAW], max(misfit - white - chance, 0.0) / expected
     level_sigma = (matrix[LAW, LAW] + 1e-30) ** -0.5 / last_level
     power = (measured - min(white, noise[0] + noise[1])) / expected
-    gains = lap.tooth_gains(now.rows, residual, weights)
+    gains = lap.tooth_gains(rows, residual, weights)
     tooth = lap.collapsed_tooth(gains, terms.breakage_fraction)
     misshapen = model_error - 1.6 * last_error > max(0.01, 0.25 * last_ripple)
     plausible = 1 / _LEVEL_JUMP < level / last_level < _LEVEL_JUMP and math.isfinite(model_error)
@@ -119,14 +119,12 @@ def judge(
     if sound:
         step, slip = tracker.lap_step(matrix, vector, before, applied[TREND] - before[TREND])
         left = regression.residual_after(slopes, residual, step)
-        ripple.learn(sums, stats, left, now.angles, ok, cutting, terms.block)
+        ripple.learn(sums, stats, left, angles, ok, cutting, terms.block)
         moved = _accept(belief, mean, covariance, applied)
         _expect_trend(belief, level / last_level - 1, level_sigma)
         for j in range(loads.size):
             loads[j] += FADE * (gains[3, j] - loads[j])
-        free, seen = lap.zero_between_teeth(
-            residual, levels[screen.ZERO], now.angles, ok, terms.between_teeth
-        )
+        free, seen = lap.zero_between_teeth(residual, levels[screen.ZERO], angles, ok, terms.between_teeth)
         if seen:
             zero.observe(zero_state, free, noise / seen)
     verdict = (sound, level, level_sigma, power, model_error, tooth)
