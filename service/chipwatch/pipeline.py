@@ -25,6 +25,7 @@ _REMEMBERED_COMMANDS = 256  # so that a producer's resend is recognised
 _RECENT_S = 5.0  # how long a bad sample is warned of
 
 Output = Estimate | Event
+Fields = dict[str, Any]  # of an `Estimate`, as plain values
 
 
 class Pipeline(checkpoint.Stateful):
@@ -49,7 +50,12 @@ class Pipeline(checkpoint.Stateful):
 
     def push(self, block: Block) -> list[Output]:
         """Take a block in. Samples already seen are ignored, and a jump forward is a gap."""
-        out: list[Output] = []
+        outputs = self.push_plain(block)
+        return [Estimate.model_validate(each) if isinstance(each, dict) else each for each in outputs]
+
+    def push_plain(self, block: Block) -> list[Fields | Event]:
+        """As `push`, for a caller that only serialises the estimates."""
+        out: list[Fields | Event] = []
         samples, any_unusable = self._map.samples(block)
         if not 0 <= block.index <= MAX_INDEX - len(samples):
             raise InputError("bad_block", f"index must lie between 0 and {MAX_INDEX}")
@@ -105,30 +111,7 @@ class Pipeline(checkpoint.Stateful):
 
     def estimate(self) -> Estimate:
         """The estimate that covers every sample so far."""
-        session, snapshot = self.session, self.session.history.last
-        warnings = list(notices.about_lock(session))
-        fields: dict[str, Any] = {
-            "index": self.next_index,
-            "time_s": self.next_index / self._rate,
-            "state": self._state(),
-            "lead": self.config.estimators[0],
-            "reference_chip_mm": session.setting.geometry.reference_chip_mm,
-            "zero_n": self._zero(),
-            "samples": self._counts(),
-        }
-        if snapshot:
-            findings = snapshot["findings"]
-            results = session.bank.results(findings["doubt"], fields["reference_chip_mm"])
-            warnings += notices.about_fit(session, findings)
-            warnings += notices.about_lead(session, findings, results)
-            fields["estimators"], fields["wear"] = results.identified, session.wear.report()
-            fields["coefficients_index"] = self.next_index if session.following else snapshot["index"]
-            fields |= _about_tool(findings)
-        else:
-            fields["estimators"] = {name: {} for name in self.config.estimators}
-        warnings += notices.about_samples(self._recent_faults())
-        fields["warnings"] = [{"code": code, "message": message} for code, message in warnings]
-        return Estimate.model_validate(fields)
+        return Estimate.model_validate(self._fields())
 
     def profile(self) -> Profile | None:
         """Measured and predicted force over the tool angle; None while the angle is unknown."""
@@ -176,14 +159,14 @@ class Pipeline(checkpoint.Stateful):
     def _next_command(self) -> int:
         return int(self.queued[0]["index"]) if self.queued else MAX_INDEX + 1
 
-    def _advance(self, count: int, out: list[Output], publish: bool) -> None:
+    def _advance(self, count: int, out: list[Fields | Event], publish: bool) -> None:
         self.next_index += count
         if self.session.events:
             out += self._events()
         if not self.session.filled:
             self._note_faults()
         if publish:
-            out.append(self.estimate())
+            out.append(self._fields())
         if self.queued:
             out += self._run_commands()
 
@@ -211,6 +194,32 @@ class Pipeline(checkpoint.Stateful):
             )
             for seq, (kind, message) in enumerate(raised, first)
         ]
+
+    def _fields(self) -> Fields:
+        session, snapshot = self.session, self.session.history.last
+        warnings = list(notices.about_lock(session))
+        fields: Fields = {
+            "index": self.next_index,
+            "time_s": self.next_index / self._rate,
+            "state": self._state(),
+            "lead": self.config.estimators[0],
+            "reference_chip_mm": session.setting.geometry.reference_chip_mm,
+            "zero_n": self._zero(),
+            "samples": self._counts(),
+        }
+        if snapshot:
+            findings = snapshot["findings"]
+            results = session.bank.results(findings["doubt"], fields["reference_chip_mm"])
+            warnings += notices.about_fit(session, findings)
+            warnings += notices.about_lead(session, findings, results)
+            fields["estimators"], fields["wear"] = results.identified, session.wear.report()
+            fields["coefficients_index"] = self.next_index if session.following else snapshot["index"]
+            fields |= _about_tool(findings)
+        else:
+            fields["estimators"] = {name: {} for name in self.config.estimators}
+        warnings += notices.about_samples(self._recent_faults())
+        fields["warnings"] = [{"code": code, "message": message} for code, message in warnings]
+        return fields
 
     def _state(self) -> State:
         if self.session.locked:
