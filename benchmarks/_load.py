@@ -11,6 +11,7 @@ from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
+import psutil
 from websockets.asyncio.client import connect
 
 from chipwatch.protocol.frame import encode_frame
@@ -72,6 +73,13 @@ class Timings:
 
     rows: list = field(default_factory=list)
     expected: int = 0
+    stolen: float = 0.0  # cores that a virtual machine wanted meanwhile, and its host gave to others
+
+    async def during(self, *work):
+        before, began = psutil.cpu_times(), time.perf_counter()
+        await asyncio.gather(*work)
+        if hasattr(before, "steal"):
+            self.stolen = (psutil.cpu_times().steal - before.steal) / (time.perf_counter() - began)
 
     def latency_ms(self, percentile):
         _, sent, held = np.array(self.rows).T
@@ -126,5 +134,5 @@ async def paced_load(service, ids, frames, subscribers=1, block_samples=100, pub
             for _ in range(subscribers):
                 socket = await stack.enter_async_context(open_socket(f"{url}/estimates"))
                 readers.append(read_estimates(socket, times))
-        await asyncio.gather(pace(producers, frames, sent), *readers)
+        await timings.during(pace(producers, frames, sent), *readers)
     return timings

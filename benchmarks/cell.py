@@ -3,8 +3,6 @@
 import argparse
 import time
 
-import psutil
-
 from benchmarks._load import (
     ALONE,
     SHOP,
@@ -22,22 +20,18 @@ P99_MS, GROWTH_MS, MEMORY_MB = 20, 2, 500
 STEP, MOST = 4, 128
 
 
-def stolen_s():
-    """CPU time that a virtual machine wanted, and its host gave to others."""
-    return getattr(psutil.cpu_times(), "steal", 0.0)
-
-
 def holds_once(service, count, frames):
     with sessions_on(service, SHOP.session_config(**ALONE), count) as ids:
-        used, stolen, began = cpu_s(service), stolen_s(), time.perf_counter()
+        used, began = cpu_s(service), time.perf_counter()
         timings = run(paced_load(service, ids, frames))
-        wall_s, memory = time.perf_counter() - began, service.rss_mb
-        cores, stolen = (cpu_s(service) - used) / wall_s, (stolen_s() - stolen) / wall_s
+        cores, memory = (cpu_s(service) - used) / (time.perf_counter() - began), service.rss_mb
     p50, p99, growth = timings.latency_ms(50), timings.latency_ms(99), timings.lag_growth_ms
     held = (
         p99 <= P99_MS and growth <= GROWTH_MS and memory < MEMORY_MB and len(timings.rows) == timings.expected
     )
-    figures = f"{count:8} {p50:7.2f} {p99:7.2f} {growth:+14.2f} {cores:6.2f} {memory:5.0f} {stolen:7.2f}"
+    figures = (
+        f"{count:8} {p50:7.2f} {p99:7.2f} {growth:+14.2f} {cores:6.2f} {memory:5.0f} {timings.stolen:7.2f}"
+    )
     print(figures, "holds" if held else "does not hold", flush=True)
     return held
 

@@ -1,7 +1,6 @@
 """From sending a block to a subscriber holding its estimate, for one paced session, beside a bare echo."""
 
 import argparse
-import asyncio
 import subprocess
 import sys
 import time
@@ -34,7 +33,7 @@ async def paced_echo(port, messages):
             timings.rows.append((*sent[number], time.perf_counter()))
 
     async with open_socket(f"ws://127.0.0.1:{port}/") as socket:
-        await asyncio.gather(pace([socket], messages, [sent]), read(socket))
+        await timings.during(pace([socket], messages, [sent]), read(socket))
     return timings
 
 
@@ -54,9 +53,10 @@ def main():
         finally:
             process.kill()
     rows = {"default session": session, "bare echo": echo, f"with {DEAF} deaf": beside_deaf}
-    print(f"{'ms':16} {'p50':>6} {'p99':>6} {'max':>6}")
+    print(f"{'ms':16} {'p50':>6} {'p99':>6} {'max':>6}  cores withheld by a virtual machine's host")
     for label, timings in rows.items():
-        print(f"{label:16}", *(f"{timings.latency_ms(share):6.2f}" for share in (50, 99, 100)))
+        cells = (f"{timings.latency_ms(share):6.2f}" for share in (50, 99, 100))
+        print(f"{label:16}", *cells, f"{timings.stolen:5.2f}")
     p99 = session.latency_ms(99)
     met = p99 <= TARGET_MS and len(session.rows) == session.expected
     print(f"p99 is {p99 / echo.latency_ms(99):.1f} times the echo's. Target {TARGET_MS} ms: {verdict(met)}")
