@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from chipwatch.plant.duty import Duty, SoleDuty
 from chipwatch.plant.extras import require
 from chipwatch.server.bus import LocalBus
+from chipwatch.server.compute.cores import CorePair
 from chipwatch.server.compute.pool import Workers
 from chipwatch.server.sessions import Sessions
 from chipwatch.server.settings import Settings
@@ -16,13 +17,13 @@ log = logging.getLogger(__name__)
 
 
 @asynccontextmanager
-async def open_node(settings: Settings, worker_core: int | None = None) -> AsyncIterator[Sessions]:
+async def open_node(settings: Settings, cores: CorePair | None = None) -> AsyncIterator[Sessions]:
     """Leaving saves every session."""
     for extra in ("mqtt", "opcua", "nats"):
         if getattr(settings, extra) is not None:
             require(extra)
     async with AsyncExitStack() as stack:
-        workers = await stack.enter_async_context(Workers(settings.workers, settings.data_dir, worker_core))
+        workers = await stack.enter_async_context(Workers(settings.workers, settings.data_dir, cores))
         if settings.nats is None:
             opening = _own_sessions(settings, workers)
         else:

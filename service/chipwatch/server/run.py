@@ -10,7 +10,7 @@ import ssl
 import sys
 
 from chipwatch.errors import InputError
-from chipwatch.server.cores import take_one_of_two
+from chipwatch.server.compute.cores import core_pair
 from chipwatch.server.node import open_node
 from chipwatch.server.settings import Settings, is_loopback
 
@@ -27,10 +27,8 @@ def run(settings: Settings) -> None:
 
 
 async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
-    worker_core = take_one_of_two() if settings.workers == 1 and not settings.no_pinning else None
-    if worker_core is not None:
-        log.info("Of the two cores, number %d is for the worker and the other for the service", worker_core)
-    async with open_node(settings, worker_core) as sessions:
+    cores = core_pair() if settings.workers == 1 and not settings.no_pinning else None
+    async with open_node(settings, cores) as sessions:
         from chipwatch.server.web import Server  # only now, while the workers load their kernels
 
         server, failure = Server(sessions, tls), sessions.workers.failure

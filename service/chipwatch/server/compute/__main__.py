@@ -1,7 +1,4 @@
-"""A worker process. The service starts it, and talks to it through its standard input and output.
-
-Its one argument, if any, is the core to keep to.
-"""
+"""A worker process. The service starts it, and talks to it through its standard input and output."""
 
 import os
 import signal
@@ -9,8 +6,6 @@ import sys
 import threading
 import traceback
 from typing import NoReturn
-
-from chipwatch.server.cores import keep_to
 
 _SWITCH_S = 0.001  # the longest that the leading thread waits for the GIL behind a long job
 
@@ -22,8 +17,6 @@ def _die(failure: threading.ExceptHookArgs) -> None:
 
 
 def main() -> NoReturn:
-    if sys.argv[1:]:
-        keep_to(int(sys.argv[1]))
     # These often go to the whole process group, and the service still needs its sessions' checkpoints.
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         if hasattr(signal, name):

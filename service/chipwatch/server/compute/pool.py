@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from chipwatch.errors import ChipwatchError
+from chipwatch.server.compute.cores import CorePair
 from chipwatch.server.compute.wire import JobError
 from chipwatch.server.compute.worker import Worker, WorkerLostError
 
@@ -18,11 +19,11 @@ _REPORT_S = 2.0
 class Workers:
     """The service answers while they get their kernels ready. Leaving the context ends them."""
 
-    def __init__(self, count: int, data_dir: Path, core: int | None) -> None:
+    def __init__(self, count: int, data_dir: Path, cores: CorePair | None) -> None:
         self.ready: dict[int, Worker] = {}  # by their number
         self.restarts = 0
         self.failure: asyncio.Future[ChipwatchError] = asyncio.get_running_loop().create_future()
-        self._count, self._core, self._spare_cache = count, core, data_dir.resolve() / "kernels"
+        self._count, self._cores, self._spare_cache = count, cores, data_dir.resolve() / "kernels"
         self._running: dict[int, Worker] = {}
         self._keepers: list[asyncio.Task[None]] = []
         self._all_warm = False
@@ -64,7 +65,7 @@ class Workers:
 
     async def _start(self, number: int) -> asyncio.Future[None]:
         try:
-            worker = self._running[number] = await Worker(self._report).start(self._core)
+            worker = self._running[number] = await Worker(self._report, self._cores).start()
         except OSError as error:
             raise ChipwatchError("kernels_failed", f"cannot start a worker process: {error}") from None
         warm = worker.call(worker.new_handle(), "warm_up", (self._spare_cache,), lambda _: None)

@@ -5,11 +5,13 @@ import itertools
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self, TypeVar, cast
 
 from chipwatch.errors import ChipwatchError
+from chipwatch.server.compute.cores import CorePair
 from chipwatch.server.compute.wire import PROGRESS, Call, Unpacker, pack
 
 T = TypeVar("T")
@@ -28,30 +30,31 @@ class Worker(asyncio.SubprocessProtocol):
     _process: asyncio.SubprocessTransport
     _pipe: asyncio.WriteTransport
 
-    def __init__(self, on_progress: Callable[[int, int], None]) -> None:
+    def __init__(self, on_progress: Callable[[int, int], None], cores: CorePair | None) -> None:
         self.ended = asyncio.Event()
         self.tenants: dict[int, Callable[[], None]] = {}  # by handle, what to call if this process ends
-        self._on_progress = on_progress
+        self._on_progress, self._cores = on_progress, cores
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count(PROGRESS + 1)
         self._unpacker = Unpacker()
         self._outbox: list[Call] = []
-        self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any]]] = {}
+        self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any], float]] = {}
 
-    async def start(self, core: int | None) -> Self:
+    async def start(self) -> Self:
         # With the service's own module path, and not the current folder's.
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         command = (sys.executable, "-P", "-m", "chipwatch.server.compute")
         self._process, _ = await self._loop.subprocess_exec(
             lambda: self,
             *command,
-            *([] if core is None else [str(core)]),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None,
             env=environment,
         )
         self._pipe = cast(asyncio.WriteTransport, self._process.get_pipe_transport(0))
+        if self._cores is not None:
+            self._cores.place(self.pid)
         return self
 
     @property
@@ -74,7 +77,7 @@ class Worker(asyncio.SubprocessProtocol):
             future.set_exception(WorkerLostError())
             return future
         number = next(self._numbers)
-        self._open[number] = (future, then)
+        self._open[number] = (future, then, time.monotonic())
         self._post((number, handle, name, arguments))
         return future
 
@@ -89,7 +92,7 @@ class Worker(asyncio.SubprocessProtocol):
 
     async def stop(self) -> None:
         """It holds nothing that needs saving, and the compiler cannot be interrupted otherwise."""
-        for future, _ in self._open.values():
+        for future, *_ in self._open.values():
             future.cancel()
         if self.exit_status is None:
             with suppress(ProcessLookupError):
@@ -106,7 +109,10 @@ class Worker(asyncio.SubprocessProtocol):
             if number == PROGRESS:
                 self._on_progress(*result)
             elif number in self._open:
-                _settle(*self._open.pop(number), result)
+                future, then, asked_at = self._open.pop(number)
+                _settle(future, then, result)
+                if self._cores is not None and self.exit_status is None:
+                    self._cores.note_answer(self.pid, asked_at)
 
     def connection_lost(self, exc: Exception | None) -> None:
         """The process has ended, and all that it wrote has been read."""
@@ -115,7 +121,8 @@ class Worker(asyncio.SubprocessProtocol):
         for on_lost in list(self.tenants.values()):
             on_lost()
         while self._open:
-            _settle(*self._open.popitem()[1], WorkerLostError())
+            future, then, _ = self._open.popitem()[1]
+            _settle(future, then, WorkerLostError())
 
 
 def _settle(future: asyncio.Future[T], then: Callable[[Any], T], result: Any) -> None:
