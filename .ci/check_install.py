@@ -90,7 +90,7 @@ def image(folder, _python):
     folder.chmod(0o755)
     process, commands = build_image(clone(folder), folder)
     kernels = Path(process["env"]["NUMBA_CACHE_DIR"])
-    compiled = {path: path.stat().st_mtime_ns for path in kernels.rglob("*.nbc")}
+    compiled = {path: path.stat().st_ino for path in kernels.glob("*.kernel")}
     require(compiled, "the build compiled no kernel")
     writable = run("find", folder / "opt", "-writable", **process)
     require(not writable, f"the image's user can change the installation:\n{writable}")
@@ -116,7 +116,7 @@ def image(folder, _python):
         finally:
             service.terminate()
     require(service.returncode == 0, f"the service stopped with status {service.returncode}")
-    now = {path: path.stat().st_mtime_ns for path in kernels.rglob("*.nbc")}
+    now = {path: path.stat().st_ino for path in kernels.glob("*.kernel")}
     require(
         now == compiled, f"compiled at run time: {sorted(p.name for p, _ in now.items() - compiled.items())}"
     )

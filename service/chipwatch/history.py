@@ -4,8 +4,9 @@ import copy
 from typing import Any, TypedDict
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats, times
 from chipwatch.mechanics.geometry import TURN
+from chipwatch.numerics.compiled import Floats
+from chipwatch.numerics.linalg import times
 from chipwatch.signal.fit import Fit
 from chipwatch.signal.follower import Follower, Verdict
 from chipwatch.signal.hunter import Hunter

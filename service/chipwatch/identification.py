@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats
 from chipwatch.config import BaselineConfig, CutConfig, SessionConfig
 from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
@@ -18,6 +17,7 @@ from chipwatch.history import History, Probation, findings_of
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.monitoring.breakage import CONFIRMING_LAPS, vanished_tooth
 from chipwatch.monitoring.wear import WearMonitor
+from chipwatch.numerics.compiled import Floats
 from chipwatch.signal import channels, screen
 from chipwatch.signal.conditioning import Conditioned
 from chipwatch.signal.engagement import Engagement

@@ -1,16 +1,10 @@
-import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import numba
-
-import chipwatch.pipeline  # noqa: F401  (defines every kernel)
-from chipwatch.compiled import fingerprint
-
 INNER = """
-from chipwatch.compiled import kernel
+from chipwatch.numerics.compiled import kernel
 GAIN = {gain}
 
 @kernel
@@ -18,7 +12,7 @@ def scaled(x):
     return GAIN * x + {offset}
 """
 OUTER = """
-from chipwatch.compiled import kernel
+from chipwatch.numerics.compiled import kernel
 from inner import scaled
 
 @kernel
@@ -29,23 +23,25 @@ print(twice(10), sum(twice.stats.cache_hits.values()))
 """
 
 
-def test_a_cached_kernel_is_reused_unless_what_it_calls_has_changed(tmp_path):
+def test_a_cached_kernel_is_reused_unless_it_is_damaged_or_what_it_calls_has_changed(tmp_path):
     def result_and_hits(**version):
         (tmp_path / "inner.py").write_text(INNER.format(**version))
-        return subprocess.check_output([sys.executable, "-B", "outer.py"], cwd=tmp_path, text=True).strip()
+        options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+        return subprocess.check_output([sys.executable, "-B", "outer.py"], text=True, **options).strip()
 
     (tmp_path / "outer.py").write_text(OUTER)
     assert result_and_hits(gain=1, offset=0) == "20 0"
     assert result_and_hits(gain=1, offset=0) == "20 1"
     assert result_and_hits(gain=3, offset=0) == "60 0"
     assert result_and_hits(gain=3, offset=5) == "70 0"
+    assert result_and_hits(gain=1, offset=0) == "20 1"
 
-
-def test_every_kernel_is_defined_after_all_that_it_uses():
-    kernels = [each.py_func for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher]
-    ours = [each for each in kernels if each.__module__.startswith("chipwatch.")]
-    assert len(ours) > 50
-    assert [each.__qualname__ for each in ours if not each.__qualname__.endswith(fingerprint(each))] == []
+    unused = tmp_path / "cache" / "old.kernel"
+    for file in (tmp_path / "cache").iterdir():
+        file.write_bytes(file.read_bytes()[:100])
+    unused.touch()
+    os.utime(unused, (0, 0))
+    assert result_and_hits(gain=1, offset=0) == "20 0" and not unused.exists()
 
 
 ENSEMBLE = """
@@ -65,5 +61,5 @@ def test_a_kernel_gives_the_same_bits_when_it_is_compiled_and_when_it_is_loaded(
     compiled, loaded = (
         subprocess.check_output([sys.executable, "-c", ENSEMBLE], **options) for _ in range(2)
     )
-    assert any(tmp_path.rglob("enkf._run*.nbc"))
+    assert any(tmp_path.glob("*enkf._run*.kernel"))
     assert compiled == loaded

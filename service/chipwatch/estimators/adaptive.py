@@ -10,11 +10,12 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, dot, kernel, sample_loop, vector_kernel
 from chipwatch.config import AdaptiveConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
 from chipwatch.mechanics.laws import TERMS, coefficient_moments, coefficient_slopes, to_coefficients, to_level
+from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
+from chipwatch.numerics.linalg import dot
 
 # One column a filter. Random walks are per square root of a revolution, and relative to the level.
 # The first filter is static, the last takes steps, and those between follow ever faster trends.

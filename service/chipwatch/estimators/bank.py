@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats, kernel
 from chipwatch.config import COEFFICIENTS, SessionConfig
 from chipwatch.estimators import create
 from chipwatch.estimators.base import DEFAULT_BOUNDS, Problem, Samples
 from chipwatch.mechanics.laws import ForceLaw, coefficient_slopes, to_coefficients, to_level
+from chipwatch.numerics.compiled import Floats, kernel
 from chipwatch.signal.tracker import INFLATION, MODEL, OTHER, TRACKED
 
 # Half widths of the first belief: those of the paper's tangential pair, with k's relative to its value.

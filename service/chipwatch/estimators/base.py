@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats
 from chipwatch.config import Frame, Law
 from chipwatch.mechanics.laws import ForceLaw
+from chipwatch.numerics.compiled import Flags, Floats
 
 NO_TRACE = np.empty((0, 6))
 

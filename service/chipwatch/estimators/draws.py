@@ -9,8 +9,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from chipwatch.compiled import Floats, kernel
 from chipwatch.config import MAX_MEMBERS
+from chipwatch.numerics.compiled import Floats, kernel
 
 POSITIONS = 1 << 14
 

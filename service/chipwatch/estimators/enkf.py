@@ -12,12 +12,12 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
 from chipwatch.config import EnkfConfig, EnkfStarConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.estimators.draws import normal_table, uniform, uniforms, window
 from chipwatch.mechanics.discs import Nine, P, Q, U
 from chipwatch.mechanics.laws import TERMS
+from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
 
 # Layout of the state: counters, the first ensemble's standard deviations, the members [6, J].
 DRAWS, SINCE_INFLATION, SPREAD, MEMBERS = 0, 1, 2, 8

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel, sample_loop
 from chipwatch.config import RlsConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
 from chipwatch.mechanics.laws import polynomial
+from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop
 
 # Layout of the state: coefficients, the first belief's standard deviations, noise variances, P [6, 6].
 SPREAD, NOISE, COVARIANCE = 6, 12, 18

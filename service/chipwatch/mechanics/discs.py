@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.compiled import Floats, kernel, sample_loop, vector_kernel
 from chipwatch.config import MAX_DISCS
 from chipwatch.mechanics.laws import TERMS, polynomial
+from chipwatch.numerics.compiled import Floats, kernel, sample_loop, vector_kernel
 
 # Columns of a row.
 P, Q, U = 0, TERMS, 2 * TERMS

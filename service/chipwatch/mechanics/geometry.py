@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats
 from chipwatch.config import CutConfig, Frame, ToolConfig
 from chipwatch.mechanics import discs
 from chipwatch.mechanics.laws import EXPONENTS, TERMS, TYPICAL_SHAPES, ForceLaw, typical_law
+from chipwatch.numerics.compiled import Flags, Floats
 
 TURN = 2 * math.pi
 GRID = 512  # steps of a revolution in tables

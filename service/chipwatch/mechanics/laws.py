@@ -18,8 +18,8 @@ from functools import cached_property
 
 import numpy as np
 
-from chipwatch.compiled import Floats, kernel, vector_kernel
 from chipwatch.config import COEFFICIENTS, Law
+from chipwatch.numerics.compiled import Floats, kernel, vector_kernel
 
 TERMS = 9
 INTERPOLATION_ERROR = 1e-4

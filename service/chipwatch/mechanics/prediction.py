@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chipwatch.compiled import Floats
 from chipwatch.mechanics.discs import forces
 from chipwatch.mechanics.geometry import TURN, Geometry, reference_chip_mm
+from chipwatch.numerics.compiled import Floats
 from chipwatch.protocol.results import Notice, Prediction, Uncertain
 
 _STEPS = 720

@@ -2,7 +2,7 @@
 
 import math
 
-from chipwatch.compiled import Floats
+from chipwatch.numerics.compiled import Floats
 
 CONFIRMING_LAPS = 2  # in one lap alone, the start of an exit looks the same
 

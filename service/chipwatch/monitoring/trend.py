@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, kernel
 
 _MOST_BINS, _FEWEST_BINS = 64, 8
 _SIGNIFICANT = 5.0  # standard errors

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats
 from chipwatch.config import BaselineConfig, MonitoringConfig
 from chipwatch.mechanics.laws import ForceLaw
 from chipwatch.monitoring.indicator import Indicator
 from chipwatch.monitoring.trend import Trend
+from chipwatch.numerics.compiled import Floats
 from chipwatch.signal.tracker import FROM_DRIFT, LEAN, OTHER, SHAPE_VARIANCE, TRACKED
 
 _LEVELS = ("ok", "warning", "alarm")

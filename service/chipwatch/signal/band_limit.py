@@ -7,7 +7,7 @@ satisfies the model too.
 
 import numpy as np
 
-from chipwatch.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, kernel
 
 SECTIONS = 2
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.config import SignalConfig
 from chipwatch.errors import InputError
+from chipwatch.numerics.compiled import Flags, Floats, kernel
 from chipwatch.protocol.block import Block
 
 ANGLE = 3

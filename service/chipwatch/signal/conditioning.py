@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, sample_loop
 from chipwatch.mechanics.discs import PlainCutter, fill_rows
+from chipwatch.numerics.compiled import Flags, Floats, sample_loop
 from chipwatch.signal import band_limit, screen
 from chipwatch.signal.channels import ANGLE
 from chipwatch.signal.regression import LAW, OFFSET, PHASE, RUNOUT, SPEED, TREND

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, inverse, times
 from chipwatch.mechanics.discs import MEASURED, ONE
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.mechanics.laws import typical_law
+from chipwatch.numerics.compiled import Flags, Floats
+from chipwatch.numerics.linalg import inverse, times
 from chipwatch.signal import band_limit, regression
 from chipwatch.signal.channels import ANGLE, scatter
 from chipwatch.signal.regression import LAW, NOISE_FLOOR, OFFSET, PHASE, RUNOUT, SIZE, SPEED, TREND

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Flags, Floats
 from chipwatch.mechanics.discs import ONE, forces
+from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.signal import band_limit, judgement, lap, regression, ripple, screen, tracker
 from chipwatch.signal.conditioning import Conditioned, condition
 from chipwatch.signal.fit import Fit

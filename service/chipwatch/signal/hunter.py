@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats
+from chipwatch.numerics.compiled import Floats
 from chipwatch.protocol.results import Notice
 from chipwatch.signal import channels, diagnosis, lock
 from chipwatch.signal.channels import Glance, glance

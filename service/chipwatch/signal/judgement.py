@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, kernel
+from chipwatch.numerics.compiled import Flags, Floats, kernel
 from chipwatch.signal import lap, regression, ripple, screen, tracker, zero
 from chipwatch.signal.regression import LAW, PHASE, RUNOUT, SIZE, SPEED, TREND
 

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, inverse, kernel, times
 from chipwatch.mechanics.discs import MEASURED, ONE, TEETH, force
 from chipwatch.mechanics.geometry import GRID, TURN
+from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.linalg import inverse, times
 from chipwatch.signal.channels import ANGLE, scatter
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats
+from chipwatch.numerics.compiled import Floats
 from chipwatch.protocol.results import Profile, Waveform
 from chipwatch.signal.conditioning import Conditioned
 from chipwatch.signal.lap import compare

@@ -6,9 +6,10 @@ angle    = phase + speed * samples from the start
 
 import numpy as np
 
-from chipwatch.compiled import Flags, Floats, dot, kernel
 from chipwatch.mechanics.discs import BY_ANGLE, BY_RUNOUT, MEASURED, ONE, P, Q, U
 from chipwatch.mechanics.laws import SHAPE_SPREADS, polynomial
+from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.linalg import dot
 
 # Entries of the parameter vector: rad, rad a sample, 2 x mm, 3 x N, 3 x (level, shape), share a lap.
 PHASE, SPEED, RUNOUT, OFFSET, LAW, TREND, SIZE = 0, 1, 2, 4, 7, 13, 14

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.mechanics.geometry import TURN
+from chipwatch.numerics.compiled import Flags, Floats, kernel
 
 _MOST_BINS = 256
 _KEEP = 0.9  # of the pattern and the noise, each lap

@@ -2,8 +2,8 @@
 
 import math
 
-from chipwatch.compiled import Flags, Floats, kernel
 from chipwatch.mechanics.discs import MEASURED, ONE, force
+from chipwatch.numerics.compiled import Flags, Floats, kernel
 from chipwatch.signal import ripple as learned
 from chipwatch.signal.ripple import locate, pattern
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chipwatch.compiled import Floats
 from chipwatch.mechanics.discs import forces
 from chipwatch.mechanics.geometry import GRID, TURN, Geometry
+from chipwatch.numerics.compiled import Floats
 
 SPEED_RANGE = 0.03
 # Where the force may point, as atan(radial / tangential). A swapped or flipped axis falls outside.

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from chipwatch.compiled import Floats
 from chipwatch.config import CutConfig, SessionConfig
 from chipwatch.mechanics.geometry import TURN, Geometry, reference_chip_mm
 from chipwatch.mechanics.laws import ForceLaw
+from chipwatch.numerics.compiled import Floats
 from chipwatch.signal import band_limit
 
 _SHORTEST_LAP = 24  # samples; fewer cannot carry a fit

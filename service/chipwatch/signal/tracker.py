@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats, dot, inverse, kernel, times
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.mechanics.laws import TYPICAL_SHAPES
+from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.linalg import dot, inverse, times
 from chipwatch.signal.regression import (
     HIDDEN_ERROR,
     LAW,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chipwatch.checkpoint import Stateful
-from chipwatch.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, kernel
 
 UNMEASURED_N = 30.0  # one sigma of a zero that has not been seen
 _DRIFT_N_S = 0.5  # one sigma

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chipwatch.compiled import Floats
+from chipwatch.numerics.compiled import Floats
 from chipwatch_sim.scenario import Case
 from chipwatch_sim.study import paper
 from chipwatch_sim.study.paper import Method

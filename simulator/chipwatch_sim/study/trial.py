@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from chipwatch.compiled import Floats
 from chipwatch.config import EnkfStarConfig, EstimatorName
 from chipwatch.estimators import create
 from chipwatch.estimators.base import Problem, Samples
 from chipwatch.estimators.rls import unguarded_rls
+from chipwatch.numerics.compiled import Floats
 from chipwatch.signal.setting import Setting
 from chipwatch_sim import Dynamometer, Scenario, simulate
 from chipwatch_sim.scenario import Case
