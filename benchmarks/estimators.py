@@ -13,7 +13,7 @@ from benchmarks._load import verdict
 from chipwatch.estimators.base import Samples
 from chipwatch.mechanics.geometry import NO_RUNOUT
 from chipwatch.mechanics.laws import typical_law
-from chipwatch.pipeline import warm_up
+from chipwatch.session.pipeline import warm_up
 from chipwatch_sim import Scenario
 from tests.support.oracles import discs_of, force, numpy_enkf, slopes
 from tests.support.problems import Bench

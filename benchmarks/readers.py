@@ -38,7 +38,7 @@ def work(task, path):
     if task == "identify":
         from chipwatch.analysis.local import LocalSession
         from chipwatch.analysis.run import run
-        from chipwatch.pipeline import Pipeline, warm_up
+        from chipwatch.session.pipeline import Pipeline, warm_up
 
         warm_up()
     started = time.perf_counter()

@@ -14,8 +14,8 @@ from benchmarks._load import (
     sessions_on,
     verdict,
 )
-from chipwatch.pipeline import Pipeline, warm_up
 from chipwatch.protocol.frame import decode_frame
+from chipwatch.session.pipeline import Pipeline, warm_up
 from tests.support.service import cpu_s
 
 CASES = [

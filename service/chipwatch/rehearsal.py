@@ -14,7 +14,7 @@ from chipwatch.protocol.commands import PredictRequest
 from chipwatch.signal.setting import Setting
 
 if TYPE_CHECKING:
-    from chipwatch.pipeline import Pipeline
+    from chipwatch.session.pipeline import Pipeline
 
 # Estimator, radial depth, and whether the angle is sent.
 _STAGES = (("rls", 10, False), ("enkf_star", 3, True), ("adaptive", 3, False))

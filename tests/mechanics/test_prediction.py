@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from chipwatch.errors import InputError
-from chipwatch.pipeline import Pipeline
 from chipwatch.protocol.commands import PredictRequest
+from chipwatch.session.pipeline import Pipeline
 from chipwatch_sim import Scenario, simulate
 from tests.support.cuts import codes, everything_at_once, run, true_peak
 

@@ -9,9 +9,9 @@ from pydantic import ValidationError
 
 from chipwatch.config import SessionConfig
 from chipwatch.errors import CheckpointError, InputError, describe
-from chipwatch.pipeline import Pipeline
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
+from chipwatch.session.pipeline import Pipeline
 from chipwatch_sim import Scenario, simulate
 from tests.support.cuts import feed, kc, run
 

@@ -5,7 +5,7 @@ from pathlib import Path
 # In a process of its own, since other tests have long since called every kernel here.
 SCRIPT = """
 import gc
-from chipwatch.pipeline import warm_up
+from chipwatch.session.pipeline import warm_up
 from chipwatch.protocol.commands import PredictRequest
 from tests.pipeline.test_pipeline import CASES, outputs
 from tests.support.cuts import Scenario, run

@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chipwatch.client import ServiceError
-from chipwatch.pipeline import Pipeline
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.frame import encode_frame
 from chipwatch.server.compute.jobs import Jobs
 from chipwatch.server.compute.wire import JobError, Unpacker, flatten, pack, unflatten
+from chipwatch.session.pipeline import Pipeline
 from chipwatch_sim import Scenario, simulate
 from tests.support.service import START_S, Service, clean_environment, wait_until
 from tests.support.streams import new_session, outcome, raw_producer, receive, send, stream
@@ -27,7 +27,7 @@ FAULTS = """
 import os, pathlib, sys, time
 
 if "chipwatch.server.compute" in sys.orig_argv:
-    from chipwatch.pipeline import Pipeline
+    from chipwatch.session.pipeline import Pipeline
 
     push, folder = Pipeline.push_plain, pathlib.Path(__file__).parent
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chipwatch.pipeline import Pipeline
 from chipwatch.protocol.block import Block
+from chipwatch.session.pipeline import Pipeline
 from chipwatch_sim import Scenario, simulate, step
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from chipwatch.analysis.run import MAX_EVENTS
-from chipwatch.pipeline import Pipeline
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.results import Estimate, Event
+from chipwatch.session.pipeline import Pipeline
 
 
 class LocalSession:

@@ -16,7 +16,7 @@ from chipwatch.recordings.encoding import printable
 from chipwatch.recordings.recording import Recording
 
 if TYPE_CHECKING:
-    from chipwatch.pipeline import Pipeline
+    from chipwatch.session.pipeline import Pipeline
 
 MAX_POINTS = 1200
 _SNAPSHOTS = 24

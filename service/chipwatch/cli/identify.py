@@ -37,8 +37,8 @@ def identify(
     from chipwatch.analysis.local import LocalSession
     from chipwatch.analysis.report import Report
     from chipwatch.analysis.run import run
-    from chipwatch.pipeline import Pipeline, warm_up
     from chipwatch.recordings.estimates_csv import EstimatesCsv
+    from chipwatch.session.pipeline import Pipeline, warm_up
 
     with ExitStack() as stack:
         page_file = stack.enter_context(replacing(report)) if report else None

@@ -11,7 +11,7 @@ from chipwatch.errors import ChipwatchError, InputError
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
 
 if TYPE_CHECKING:
-    from chipwatch.pipeline import Pipeline
+    from chipwatch.session.pipeline import Pipeline
 
 
 class Question(BaseModel):

@@ -19,7 +19,7 @@ from chipwatch.server.questions import Question, consult
 from chipwatch.server.status import Status
 
 if TYPE_CHECKING:
-    from chipwatch.pipeline import Pipeline
+    from chipwatch.session.pipeline import Pipeline
 
 Output = tuple[bool, int, str]  # whether it is an event, its seq or else its index, and its JSON
 _NO_ESTIMATE = dict.fromkeys(Estimate.model_fields) | {"type": "estimate"}
@@ -103,18 +103,18 @@ class Jobs:
         # numba refuses to start without a folder to write to, and a service account may have no home.
         if not os.access(Path(__file__).parent, os.W_OK):
             os.environ.setdefault("NUMBA_CACHE_DIR", str(spare_cache))
-        from chipwatch.pipeline import warm_up
+        from chipwatch.session.pipeline import warm_up
 
         warm_up(self._report)
         gc.freeze()  # a full collection would otherwise walk all of numba's objects, and stall every session
 
     def create(self, config: str) -> tuple[str, bytes]:
-        from chipwatch.pipeline import Pipeline
+        from chipwatch.session.pipeline import Pipeline
 
         return Loaded(Pipeline(SessionConfig.model_validate_json(config)), None).snapshot()
 
     def load(self, config: str, checkpoint: bytes, last_sample_at: float | None) -> Loaded:
-        from chipwatch.pipeline import Pipeline
+        from chipwatch.session.pipeline import Pipeline
 
         return Loaded(Pipeline.restore(SessionConfig.model_validate_json(config), checkpoint), last_sample_at)
 

@@ -1,0 +1,1 @@
+"""One session, from blocks of samples to estimates and events, and its checkpoint."""
