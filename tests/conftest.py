@@ -26,6 +26,11 @@ def service(tmp_path_factory):
         yield running
 
 
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
 def pytest_addoption(parser):
     parser.addoption("--fail-on-skip", action="store_true", help="count every skipped test as a failure")
 

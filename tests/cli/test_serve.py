@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from chipwatch.server.sqlite_file import FILE_NAME
+from chipwatch.storage.sqlite.file import FILE_NAME
 from tests.support.service import Service, clean_environment
 
 

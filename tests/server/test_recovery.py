@@ -14,7 +14,7 @@ import pytest
 from chipwatch.client import ServiceError
 from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch.protocol.frame import encode_frame
-from chipwatch.server.sqlite_file import FILE_NAME
+from chipwatch.storage.sqlite.file import FILE_NAME
 from chipwatch_sim import Scenario, simulate
 from tests.support.service import Service, wait_until
 from tests.support.streams import Mute, new_session, outcome, raw_producer, receive, send, stream

@@ -17,8 +17,6 @@ from chipwatch.protocol.block import Block
 from chipwatch.protocol.frame import encode_frame
 from chipwatch.server.compute.jobs import Jobs
 from chipwatch.server.compute.wire import JobError, Unpacker, flatten, pack, unflatten
-from chipwatch.session.pipeline import Pipeline
-from chipwatch_sim import Scenario, simulate
 from tests.support.service import START_S, Service, clean_environment, wait_until
 from tests.support.streams import new_session, outcome, raw_producer, receive, send, stream
 
@@ -29,7 +27,7 @@ import os, pathlib, sys, time
 if "chipwatch.server.compute" in sys.orig_argv:
     from chipwatch.session.pipeline import Pipeline
 
-    push, folder = Pipeline.push_plain, pathlib.Path(__file__).parent
+    push, folder = Pipeline.push, pathlib.Path(__file__).parent
 
     def faulty_push(self, block):
         outputs = push(self, block)
@@ -40,13 +38,13 @@ if "chipwatch.server.compute" in sys.orig_argv:
             time.sleep(0.01)
         return outputs
 
-    Pipeline.push_plain = faulty_push
+    Pipeline.push = faulty_push
 """
 
 
 def with_startup_code(folder, code):
     (folder / "sitecustomize.py").write_text(code)
-    return {"PYTHONPATH": str(folder)}
+    return {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])])}
 
 
 def has_ended(process):
@@ -116,7 +114,7 @@ def test_a_killed_worker_is_replaced_and_its_sessions_end_in_the_same_bits(frail
 @pytest.mark.skipif(sys.platform != "linux", reason="needs signals, and the metrics of a process")
 def test_two_workers_share_the_sessions_and_a_signal_to_all_processes_loses_nothing(tmp_path, config, record):
     with (
-        Service(tmp_path, "--workers", 2, "--checkpoint-interval-s", 3600) as service,
+        Service(tmp_path, "--workers", 2, "--no-pinning", "--checkpoint-interval-s", 3600) as service,
         service.client() as client,
     ):
         workers, (first, second) = service.workers, (new_session(client, config) for _ in range(2))
@@ -179,24 +177,6 @@ def test_a_pipeline_that_has_failed_gives_no_snapshot(config):
     assert jobs.run(2, "snapshot", ())[1] == checkpoint
     assert isinstance(jobs.run(2, "push", (None,)), JobError)
     assert isinstance(jobs.run(2, "snapshot", ()), JobError)
-
-
-@pytest.mark.parametrize(
-    ("scenario", "overrides", "shown"),
-    [
-        (Scenario(duration_s=4, wear_percent=40, air_before_s=0.2, offset_n=30, runout_um=6), {}, '"low_s":'),
-        (Scenario(duration_s=1, teeth=1, axial=True, spikes_per_s=20), {}, "invalid_samples"),
-        (Scenario(duration_s=2, model="altintas"), {"monitoring": {"baseline": {"kc": 900}}}, "wear_alarm"),
-        (Scenario(duration_s=1), {"chip_threshold_mm": 9}, "no_used_samples"),
-    ],
-)
-def test_a_worker_writes_the_text_that_the_models_would(scenario, overrides, shown):
-    config, block, jobs = scenario.session_config(**overrides), simulate(scenario).block(), Jobs(print)
-    pipeline = Pipeline(config)
-    jobs.run(1, "load", (config.model_dump_json(), pipeline.checkpoint(), None))
-    texts = [text for *_, text in jobs.run(1, "push", (flatten(block),))[0]]
-    assert texts == [each.model_dump_json() for each in pipeline.push(block)]
-    assert shown in "".join(texts)
 
 
 @given(batches=st.lists(st.lists(st.binary(max_size=40), max_size=4), max_size=6), size=st.integers(1, 90))

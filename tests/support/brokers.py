@@ -15,10 +15,10 @@ import paho.mqtt.client as paho
 import psutil
 import pytest
 
-from chipwatch.plant.address import parse_list
-from chipwatch.plant.nats_link import Link
-from chipwatch.plant.nats_store import NatsStore
-from chipwatch.plant.nats_streams import Layout
+from chipwatch.addresses import parse_list
+from chipwatch.storage.nats.link import Link
+from chipwatch.storage.nats.store import NatsStore
+from chipwatch.storage.nats.streams import Layout
 from tests.support.service import wait_until
 
 

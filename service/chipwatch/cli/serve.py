@@ -18,9 +18,7 @@ def serve(
     ] = None,
     log_level: Annotated[str | None, _option("Service", "debug, info, warning or error.", "info")] = None,
     workers: Annotated[int | None, _option("Service", "Processes that compute the sessions.", "1")] = None,
-    no_pinning: Annotated[
-        bool, _option("Service", "On two cores, do not keep one for the worker.", False, "--no-pinning")
-    ] = False,
+    no_pinning: Annotated[bool, _option("Service", "Has no effect.", False, "--no-pinning")] = False,
     token: Annotated[
         str | None, _option("Access", "Token to read and write. Safer as CHIPWATCH_TOKEN.")
     ] = None,
@@ -71,6 +69,7 @@ def serve(
     from chipwatch.server.settings import load_settings
 
     settings = load_settings(**flags)
+    from chipwatch.bridges import open_bridges
     from chipwatch.server.run import run
 
-    run(settings)
+    run(settings, open_bridges)

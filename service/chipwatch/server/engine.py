@@ -9,13 +9,13 @@ from chipwatch.config import SessionConfig
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
 from chipwatch.protocol.results import Estimate, Notice
-from chipwatch.server.bus import Update
 from chipwatch.server.compute.jobs import Output
 from chipwatch.server.compute.wire import flatten
 from chipwatch.server.compute.worker import Worker
-from chipwatch.server.questions import Question
+from chipwatch.server.request import Request
 from chipwatch.server.status import Status
-from chipwatch.server.store import Commit, Record, Row
+from chipwatch.storage.bus import Update
+from chipwatch.storage.store import Commit, Record, Row
 
 
 class Snapshot(NamedTuple):
@@ -39,7 +39,7 @@ class Engine:
         self.notice: Notice | None = None
         self._record, self._last_sample_at = record, status.last_sample_at
         self._worker, self._handle = worker, worker.new_handle()
-        worker.tenants[self._handle] = on_lost
+        worker.loaded[self._handle] = on_lost
 
     def load(self, checkpoint: bytes) -> Future[None]:
         arguments = (self._record.config, checkpoint, self._last_sample_at)
@@ -60,8 +60,8 @@ class Engine:
     def snapshot(self) -> Future[Snapshot]:
         return self._worker.call(self._handle, "snapshot", (), self._snapshot)
 
-    def consult(self, question: Question) -> Future[str]:
-        return self._worker.call(self._handle, "consult", (question,), str)
+    def consult(self, request: Request) -> Future[str]:
+        return self._worker.call(self._handle, "consult", (request,), str)
 
     def _loaded(self, next_index: int) -> None:
         self.next_index = next_index

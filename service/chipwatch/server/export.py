@@ -14,7 +14,7 @@ from chipwatch.config import SessionConfig
 from chipwatch.errors import ChipwatchError
 from chipwatch.recordings.estimates_csv import EstimateColumns
 from chipwatch.server.sessions import Sessions
-from chipwatch.server.store import Row
+from chipwatch.storage.store import Row
 
 log = logging.getLogger(__name__)
 

@@ -43,13 +43,13 @@ class _Gathered(Collector):
 
 async def render(sessions: Sessions) -> bytes:
     infos = await sessions.infos()
-    counted = [(info, sessions.residents.counters.get(info.id) or Counters()) for info in infos]
+    counted = [(info, sessions.loaded.counters.get(info.id) or Counters()) for info in infos]
     node = [
         GaugeMetricFamily(
             "chipwatch_ready", "1 once the kernels are compiled", sessions.workers.progress is None
         ),
         GaugeMetricFamily("chipwatch_sessions", "Sessions in the store", len(infos)),
-        GaugeMetricFamily("chipwatch_loaded_sessions", "Sessions in memory", len(sessions.residents.live)),
+        GaugeMetricFamily("chipwatch_loaded_sessions", "Sessions in memory", len(sessions.loaded.by_id)),
         GaugeMetricFamily("chipwatch_subscribers", "Connected subscribers", sessions.subscribers),
         GaugeMetricFamily("chipwatch_tasks", "Tasks on the event loop", len(asyncio.all_tasks())),
     ]

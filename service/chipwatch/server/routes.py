@@ -23,7 +23,7 @@ from chipwatch.protocol.messages import Problem
 from chipwatch.protocol.results import Estimate, Prediction, Profile
 from chipwatch.server.export import Download, history_csv
 from chipwatch.server.sessions import END, Sessions
-from chipwatch.server.store import Row
+from chipwatch.storage.store import Row
 
 MAX_PAGE = 10_000
 

@@ -10,25 +10,25 @@ import ssl
 import sys
 
 from chipwatch.errors import InputError
-from chipwatch.server.compute.cores import core_pair
-from chipwatch.server.node import open_node
+from chipwatch.server.node import Bridges, open_node
 from chipwatch.server.settings import Settings, is_loopback
 
 log = logging.getLogger(__name__)
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings, bridges: Bridges) -> None:
     """Serve until SIGINT or SIGTERM."""
     _start_log(settings)
     tls = _tls(settings)
     with _listen(settings) as listener:
-        asyncio.run(_serve(settings, listener, tls))
+        asyncio.run(_serve(settings, bridges, listener, tls))
     log.info("Stopped")
 
 
-async def _serve(settings: Settings, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
-    cores = core_pair() if settings.workers == 1 and not settings.no_pinning else None
-    async with open_node(settings, cores) as sessions:
+async def _serve(
+    settings: Settings, bridges: Bridges, listener: socket.socket, tls: ssl.SSLContext | None
+) -> None:
+    async with open_node(settings, bridges) as sessions:
         from chipwatch.server.web import Server  # only now, while the workers load their kernels
 
         server, failure = Server(sessions, tls), sessions.workers.failure

@@ -13,12 +13,12 @@ from chipwatch.protocol.api import CommandResult
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
 from chipwatch.protocol.results import Notice
-from chipwatch.server.bus import Bus, Update
 from chipwatch.server.compute.wire import JobError
 from chipwatch.server.compute.worker import WorkerLostError
 from chipwatch.server.engine import Engine
-from chipwatch.server.questions import Question, wrap_error
-from chipwatch.server.store import Claim, FencedError, Row, Store, StoreError
+from chipwatch.server.request import Request, wrap_error
+from chipwatch.storage.bus import Bus, Update
+from chipwatch.storage.store import Claim, FencedError, Row, Store, StoreError
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -166,12 +166,12 @@ class Session:
             return True
 
     async def answer(self, text: str) -> str | None:
-        """Answer a `Question` from the bus."""
+        """Answer a `Request` from the bus."""
         if self.ended is not None:
             return None
         self.users += 1
         try:
-            return await self._answer(Question.model_validate_json(text))
+            return await self._answer(Request.model_validate_json(text))
         except ChipwatchError as error:
             return wrap_error(error)
         finally:
@@ -182,21 +182,21 @@ class Session:
         if not self.users:
             self.attention.set()
 
-    async def _answer(self, question: Question) -> str:
-        if question.command is not None:
-            index = await self.command(question.command)
+    async def _answer(self, request: Request) -> str:
+        if request.command is not None:
+            index = await self.command(request.command)
             return CommandResult(index=index, durable=await self.secure()).model_dump_json()
-        if question.kind == "save":
+        if request.kind == "save":
             return json.dumps(await self.secure())
-        if question.kind == "unsaved_events":
+        if request.kind == "unsaved_events":
             return json.dumps(list(self._engine.events))
-        if question.kind == "status":
+        if request.kind == "status":
             durable_index = self.durable_index
             status = await self._run(self._engine.status)
             status.durable_index = durable_index
             status.producer_connected = self.producer is not None
             return status.model_dump_json()
-        return await self._engine.consult(question)
+        return await self._engine.consult(request)
 
     async def _run(self, call: Callable[[], Awaitable[T]]) -> T:
         self._check()

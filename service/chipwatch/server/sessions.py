@@ -12,14 +12,14 @@ from chipwatch.protocol.api import SessionInfo
 from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.commands import Command, PredictRequest
 from chipwatch.protocol.results import Notice
-from chipwatch.server.bus import Bus, Update
 from chipwatch.server.compute.pool import Workers
-from chipwatch.server.questions import Question, unwrap
-from chipwatch.server.residents import Residents
+from chipwatch.server.loaded import LoadedSessions
+from chipwatch.server.request import Request, unwrap
 from chipwatch.server.session import Session
 from chipwatch.server.settings import Settings
 from chipwatch.server.status import Status
-from chipwatch.server.store import Record, Row, Store, not_found
+from chipwatch.storage.bus import Bus, Update
+from chipwatch.storage.store import Record, Row, Store, not_found
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Sessions:
         self.settings = settings
         self.bus = bus
         self.workers = workers
-        self.residents = Residents(store, bus, workers, settings.checkpoint_interval_s)
+        self.loaded = LoadedSessions(store, bus, workers, settings.checkpoint_interval_s)
         self.subscribers = 0
         self._store = store
         self._creating = asyncio.Lock()
@@ -64,16 +64,16 @@ class Sessions:
         if not await self._store.delete(session_id):
             raise not_found(session_id)
         self.bus.publish(Update(session_id, 0, deleted=True))
-        self.residents.counters.pop(session_id, None)
+        self.loaded.counters.pop(session_id, None)
         log.info("Session %s deleted", session_id)
 
     def hold(self, session_id: str) -> AbstractAsyncContextManager[Session]:
         self.check_ready()
-        return self.residents.hold(session_id)
+        return self.loaded.hold(session_id)
 
     async def status(self, session_id: str) -> Status:
         """The current estimate and position, covering every acknowledged sample."""
-        if (answer := await self._ask(session_id, Question(kind="status"))) is not None:
+        if (answer := await self._ask(session_id, Request(kind="status"))) is not None:
             return Status.model_validate_json(answer)
         return self._stored_status(await self._record(session_id))
 
@@ -83,7 +83,7 @@ class Sessions:
     async def infos(self) -> list[SessionInfo]:
         async def one(record: Record) -> SessionInfo:
             try:
-                answer = await self._ask(record.id, Question(kind="status"))
+                answer = await self._ask(record.id, Request(kind="status"))
             except ChipwatchError:  # one session's trouble must not hide the others
                 answer = None
             return _info(
@@ -93,26 +93,26 @@ class Sessions:
         return await asyncio.gather(*map(one, await self._store.records()))
 
     async def command(self, session_id: str, command: Command) -> str:
-        question = Question(kind="command", command=command)
-        if (answer := await self._ask(session_id, question)) is not None:
+        request = Request(kind="command", command=command)
+        if (answer := await self._ask(session_id, request)) is not None:
             return answer
         async with self.hold(session_id) as session:
-            if (answer := await session.answer(question.model_dump_json())) is None:
+            if (answer := await session.answer(request.model_dump_json())) is None:
                 raise ChipwatchError("session_busy", f"session {session_id} has just moved; try again")
         return unwrap(answer)
 
     async def profile(self, session_id: str) -> str:
-        return await self._consult(session_id, Question(kind="profile"))
+        return await self._consult(session_id, Request(kind="profile"))
 
-    async def predict(self, session_id: str, request: PredictRequest) -> str:
-        return await self._consult(session_id, Question(kind="predict", request=request))
+    async def predict(self, session_id: str, conditions: PredictRequest) -> str:
+        return await self._consult(session_id, Request(kind="predict", request=conditions))
 
     async def history(self, session_id: str, start: int, stop: int, step: int, limit: int) -> list[Row]:
         """As `Store.history`, and including what a running session has published up to now."""
         await self._record(session_id)
         rows = await self._store.history(session_id, start, stop, step, limit)
         if len(rows) < limit:
-            await self._ask(session_id, Question(kind="save"))
+            await self._ask(session_id, Request(kind="save"))
             start = rows[-1].key + step if rows else start
             rows += await self._store.history(session_id, start, stop, step, limit - len(rows))
         return rows
@@ -127,23 +127,23 @@ class Sessions:
         """As `Store.events`, and including those that a failing store has not taken."""
         await self._record(session_id)
         # Asked first: an event saved in between is then found twice, rather than not at all.
-        unsaved = json.loads(await self._ask(session_id, Question(kind="unsaved_events")) or "[]")
+        unsaved = json.loads(await self._ask(session_id, Request(kind="unsaved_events")) or "[]")
         rows = await self._store.events(session_id, after, limit)
         after = rows[-1].key if rows else after
         return (rows + [Row(seq, text) for seq, text in unsaved if seq > after])[:limit]
 
-    async def _consult(self, session_id: str, question: Question) -> str:
-        if (answer := await self._ask(session_id, question)) is not None:
+    async def _consult(self, session_id: str, request: Request) -> str:
+        if (answer := await self._ask(session_id, request)) is not None:
             return answer
         self.check_ready()
         record = await self._record(session_id)
         checkpoint = await self._store.checkpoint(session_id)
         if checkpoint is None:
             raise not_found(session_id)
-        return str(await self.workers.run("consult_stored", record.config, checkpoint, question))
+        return str(await self.workers.run("consult_stored", record.config, checkpoint, request))
 
-    async def _ask(self, session_id: str, question: Question) -> str | None:
-        answer = await self.bus.ask(session_id, question.model_dump_json(exclude_none=True))
+    async def _ask(self, session_id: str, request: Request) -> str | None:
+        answer = await self.bus.ask(session_id, request.model_dump_json(exclude_none=True))
         return None if answer is None else unwrap(answer)
 
     async def _record(self, session_id: str) -> Record:
@@ -154,7 +154,7 @@ class Sessions:
 
     def _stored_status(self, record: Record) -> Status:
         status = Status.model_validate_json(record.status)
-        if (counters := self.residents.counters.get(record.id)) and counters.failure:
+        if (counters := self.loaded.counters.get(record.id)) and counters.failure:
             status.estimate.warnings.append(Notice(code="session_failed", message=counters.failure))
         return status
 

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, FilePath, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from chipwatch import addresses
 from chipwatch.errors import InputError, describe
-from chipwatch.plant import address
 
 
 def default_data_dir() -> Path:
@@ -45,7 +45,7 @@ class Settings(BaseSettings):
     tls_key: FilePath | None = None
 
     workers: int = Field(1, ge=1, le=64)
-    no_pinning: bool = False
+    no_pinning: bool = False  # accepted, and without effect
     retention: int = Field(2_000_000, ge=1, le=2**53, description="Estimates, and events, kept a session")
     checkpoint_interval_s: float = Field(1.0, ge=0.01, le=3600)
     max_sessions: int = Field(256, ge=1)
@@ -98,20 +98,20 @@ class Settings(BaseSettings):
     def _plant(self) -> Self:
         """A certificate beside a plain URL is refused: the user would believe the connection encrypted."""
         if self.mqtt is not None:
-            broker = address.parse("mqtt", self.mqtt.get_secret_value())
+            broker = addresses.parse("mqtt", self.mqtt.get_secret_value())
             if broker.scheme != "mqtts" and (self.mqtt_ca or self.mqtt_cert):
                 raise ValueError("--mqtt-ca and --mqtt-cert need an mqtts:// URL")
             if self.mqtt_key and not self.mqtt_cert:
                 raise ValueError("--mqtt-key needs --mqtt-cert")
         if self.opcua is not None:
-            endpoint = address.parse("opcua", self.opcua.get_secret_value())
+            endpoint = addresses.parse("opcua", self.opcua.get_secret_value())
             if endpoint.username is not None:
                 raise ValueError("--opcua takes no credentials: its clients give the service's token")
             if self.opcua_key and not self.opcua_cert:
                 raise ValueError("--opcua-key needs --opcua-cert")
             self.check_binding(endpoint.host)
         if self.nats is not None:
-            servers = address.parse_list("nats", self.nats.get_secret_value())
+            servers = addresses.parse_list("nats", self.nats.get_secret_value())
             if self.nats_ca and any(server.scheme != "tls" for server in servers):
                 raise ValueError("--nats-ca needs tls:// URLs")
         return self

@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 
 from chipwatch.errors import ChipwatchError
-from chipwatch.server.bus import Update
 from chipwatch.server.link import Link
-from chipwatch.server.residents import deleted
+from chipwatch.server.loaded import deleted
 from chipwatch.server.sessions import Sessions
+from chipwatch.storage.bus import Update
 
 MAX_WAITING = 1024  # messages; their text is shared by all subscribers
 STALE_S = 0.25  # after being blocked for this long, a subscriber skips to the newest estimate
@@ -113,7 +113,7 @@ class Subscriber:
             return
         estimates = [text for update in self._mailbox for text in update.estimates]
         if not self._deleted:
-            self._sessions.residents.counters[self._id].dropped_estimates += len(estimates[:-1])
+            self._sessions.loaded.counters[self._id].dropped_estimates += len(estimates[:-1])
         newest = Update(self._id, self._mailbox[-1].event_count, estimates=estimates[-1:])
         self._mailbox = deque([newest])
         self._waiting = len(newest.estimates)

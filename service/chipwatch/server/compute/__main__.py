@@ -7,7 +7,7 @@ import threading
 import traceback
 from typing import NoReturn
 
-_SWITCH_S = 0.001  # the longest that the leading thread waits for the GIL behind a long job
+_SWITCH_S = 0.001  # the longest that the reading thread waits for the GIL behind a long job
 
 
 def _die(failure: threading.ExceptHookArgs) -> None:

@@ -1,8 +1,8 @@
 """Inside a worker: takes calls from one pipe, and writes replies to another.
 
-One thread leads: it reads calls and runs them, since handing a block to another thread costs half as much as
-computing it. Should a job last, as the search for a lock can, a new thread takes the lead, and the old one
-ends with its job. Calls with the same handle run, and are answered, in their order.
+One thread reads calls and runs them, since handing a block to another thread costs half as much as computing
+it. Should a job last, as the search for a lock can, a new thread takes over the reading, and the old one ends
+with its job. Calls with the same handle run, and are answered, in their order.
 """
 
 import io
@@ -24,17 +24,17 @@ _MOST_THREADS = 8
 class Host:
     def __init__(self, calls: io.BufferedIOBase, replies: io.BufferedIOBase) -> None:
         self._calls, self._replies, self._unpacker = calls, replies, Unpacker()
-        self._queue: deque[Call] = deque()  # the leader's alone
+        self._queue: deque[Call] = deque()  # the reader's alone
         self._lock = threading.Lock()  # for all that follows
         self._behind: dict[int, deque[Call]] = {}  # for each handle with a job under way
         self._outbox: list[Reply] = []
-        self._leader: threading.Thread | None = None
-        self._leader_busy = False
+        self._reader: threading.Thread | None = None
+        self._reader_busy = False
         self._started = self._sent = 0.0
         self._awake = threading.Event()
 
     def serve(self, run: Callable[[int, str, tuple[Any, ...]], Any]) -> NoReturn:
-        """Watch over the leader. The process ends when the service closes the pipe, or dies."""
+        """Watch over the reader. The process ends when the service closes the pipe, or dies."""
         self._run = run
         with self._lock:
             self._appoint()
@@ -43,9 +43,9 @@ class Host:
             time.sleep(LONG_S)
             with self._lock:
                 since_s = time.monotonic() - self._started
-                if self._leader_busy and since_s > LONG_S and threading.active_count() <= _MOST_THREADS:
+                if self._reader_busy and since_s > LONG_S and threading.active_count() <= _MOST_THREADS:
                     self._appoint()
-                elif not self._leader_busy and since_s > _REST_S:
+                elif not self._reader_busy and since_s > _REST_S:
                     self._awake.clear()
 
     def notify(self, reply: Reply) -> None:
@@ -55,12 +55,12 @@ class Host:
 
     def _appoint(self) -> None:
         self._send()
-        self._leader, self._leader_busy = threading.Thread(target=self._lead, daemon=True), False
-        self._leader.start()
+        self._reader, self._reader_busy = threading.Thread(target=self._read, daemon=True), False
+        self._reader.start()
 
-    def _lead(self) -> None:
+    def _read(self) -> None:
         me = threading.current_thread()
-        while self._leader is me:
+        while self._reader is me:
             if self._queue:
                 self._take(self._queue.popleft(), me)
             elif data := self._calls.read1(2**16):
@@ -76,7 +76,7 @@ class Host:
                 self._send()
                 return
             waiting = self._behind[handle] = deque([call])
-            self._leader_busy, self._started = True, time.monotonic()
+            self._reader_busy, self._started = True, time.monotonic()
             if not self._awake.is_set():
                 self._awake.set()
         done = False
@@ -85,12 +85,12 @@ class Host:
             result = self._run(handle, name, arguments)
             with self._lock:
                 self._outbox.append((number, result))
-                leading, done = self._leader is me, not waiting
-                if not (leading and self._queue) or time.monotonic() - self._sent > _HOLD_S:
+                reading, done = self._reader is me, not waiting
+                if not (reading and self._queue) or time.monotonic() - self._sent > _HOLD_S:
                     self._send()
                 if done:
                     del self._behind[handle]
-                    self._leader_busy = self._leader_busy and not leading
+                    self._reader_busy = self._reader_busy and not reading
 
     def _send(self) -> None:
         if self._outbox:

@@ -8,22 +8,18 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic_core import to_json
-
 from chipwatch.config import SessionConfig
 from chipwatch.errors import ChipwatchError, InputError
 from chipwatch.protocol.commands import Command
-from chipwatch.protocol.results import Estimate, Event, Identified, SampleCounts
+from chipwatch.protocol.results import Estimate, Event
 from chipwatch.server.compute.wire import FlatBlock, JobError, unflatten
-from chipwatch.server.questions import Question, consult
+from chipwatch.server.request import Request, consult
 from chipwatch.server.status import Status
 
 if TYPE_CHECKING:
     from chipwatch.session.pipeline import Pipeline
 
 Output = tuple[bool, int, str]  # whether it is an event, its seq or else its index, and its JSON
-_NO_ESTIMATE = dict.fromkeys(Estimate.model_fields) | {"type": "estimate"}
-_UNIDENTIFIED, _NO_SAMPLES = Identified().model_dump(), SampleCounts().model_dump()
 
 
 class Loaded:
@@ -40,7 +36,7 @@ class Loaded:
         """The outputs, the next index, and the seconds that it took."""
         pipeline, started = self._pipeline, time.perf_counter()
         index = pipeline.next_index
-        outputs = _serialised(pipeline.push_plain(unflatten(flat)))
+        outputs = _serialised(pipeline.push(unflatten(flat)))
         if pipeline.next_index != index:
             self._last_sample_at = time.time()
         return outputs, pipeline.next_index, time.perf_counter() - started
@@ -61,8 +57,8 @@ class Loaded:
     def snapshot(self) -> tuple[str, bytes]:
         return self.status(), self._pipeline.checkpoint()
 
-    def consult(self, question: Question) -> str:
-        return consult(self._pipeline, question)
+    def consult(self, request: Request) -> str:
+        return consult(self._pipeline, request)
 
 
 class Jobs:
@@ -118,23 +114,15 @@ class Jobs:
 
         return Loaded(Pipeline.restore(SessionConfig.model_validate_json(config), checkpoint), last_sample_at)
 
-    def consult_stored(self, config: str, checkpoint: bytes, question: Question) -> str:
-        return self.load(config, checkpoint, None).consult(question)
+    def consult_stored(self, config: str, checkpoint: bytes, request: Request) -> str:
+        return self.load(config, checkpoint, None).consult(request)
 
 
-def _serialised(outputs: Sequence[dict[str, Any] | Event]) -> list[Output]:
+def _serialised(outputs: Sequence[Estimate | Event]) -> list[Output]:
     """Once, for the store and for every subscriber."""
     return [
-        (False, each["index"], _estimate_json(each))
-        if isinstance(each, dict)
-        else (True, each.seq, each.model_dump_json())
+        (True, each.seq, each.model_dump_json())
+        if isinstance(each, Event)
+        else (False, each.index, each.model_dump_json())
         for each in outputs
     ]
-
-
-def _estimate_json(fields: dict[str, Any]) -> str:
-    """The text that an `Estimate` of these fields would give, at a quarter of the cost."""
-    whole = _NO_ESTIMATE | fields
-    whole["estimators"] = {name: each or _UNIDENTIFIED for name, each in fields["estimators"].items()}
-    whole["samples"] = _NO_SAMPLES | fields["samples"]
-    return to_json(whole, inf_nan_mode="null").decode()

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Self
 
 from chipwatch.errors import ChipwatchError
-from chipwatch.server.compute.cores import CorePair
 from chipwatch.server.compute.wire import JobError
 from chipwatch.server.compute.worker import Worker, WorkerLostError
 
@@ -19,11 +18,12 @@ _REPORT_S = 2.0
 class Workers:
     """The service answers while they get their kernels ready. Leaving the context ends them."""
 
-    def __init__(self, count: int, data_dir: Path, cores: CorePair | None) -> None:
+    def __init__(self, count: int, data_dir: Path) -> None:
         self.ready: dict[int, Worker] = {}  # by their number
         self.restarts = 0
         self.failure: asyncio.Future[ChipwatchError] = asyncio.get_running_loop().create_future()
-        self._count, self._cores, self._spare_cache = count, cores, data_dir.resolve() / "kernels"
+        self._count = count
+        self._spare_cache = data_dir.resolve() / "kernels"
         self._running: dict[int, Worker] = {}
         self._keepers: list[asyncio.Task[None]] = []
         self._all_warm = False
@@ -56,7 +56,7 @@ class Workers:
 
     def least_used(self) -> Worker:
         self.check_ready()
-        return min(self.ready.values(), key=lambda worker: len(worker.tenants))
+        return min(self.ready.values(), key=lambda worker: len(worker.loaded))
 
     def run(self, name: str, *arguments: Any) -> asyncio.Future[Any]:
         """A job that needs no loaded session."""
@@ -65,7 +65,7 @@ class Workers:
 
     async def _start(self, number: int) -> asyncio.Future[None]:
         try:
-            worker = self._running[number] = await Worker(self._report, self._cores).start()
+            worker = self._running[number] = await Worker(self._report).start()
         except OSError as error:
             raise ChipwatchError("kernels_failed", f"cannot start a worker process: {error}") from None
         warm = worker.call(worker.new_handle(), "warm_up", (self._spare_cache,), lambda _: None)

@@ -5,13 +5,11 @@ import itertools
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self, TypeVar, cast
 
 from chipwatch.errors import ChipwatchError
-from chipwatch.server.compute.cores import CorePair
 from chipwatch.server.compute.wire import PROGRESS, Call, Unpacker, pack
 
 T = TypeVar("T")
@@ -30,15 +28,15 @@ class Worker(asyncio.SubprocessProtocol):
     _process: asyncio.SubprocessTransport
     _pipe: asyncio.WriteTransport
 
-    def __init__(self, on_progress: Callable[[int, int], None], cores: CorePair | None) -> None:
+    def __init__(self, on_progress: Callable[[int, int], None]) -> None:
         self.ended = asyncio.Event()
-        self.tenants: dict[int, Callable[[], None]] = {}  # by handle, what to call if this process ends
-        self._on_progress, self._cores = on_progress, cores
+        self.loaded: dict[int, Callable[[], None]] = {}  # by handle, what to call if this process ends
+        self._on_progress = on_progress
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count(PROGRESS + 1)
         self._unpacker = Unpacker()
         self._outbox: list[Call] = []
-        self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any], float]] = {}
+        self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any]]] = {}
 
     async def start(self) -> Self:
         # With the service's own module path, and not the current folder's.
@@ -53,8 +51,6 @@ class Worker(asyncio.SubprocessProtocol):
             env=environment,
         )
         self._pipe = cast(asyncio.WriteTransport, self._process.get_pipe_transport(0))
-        if self._cores is not None:
-            self._cores.place(self.pid)
         return self
 
     @property
@@ -77,12 +73,12 @@ class Worker(asyncio.SubprocessProtocol):
             future.set_exception(WorkerLostError())
             return future
         number = next(self._numbers)
-        self._open[number] = (future, then, time.monotonic())
+        self._open[number] = (future, then)
         self._post((number, handle, name, arguments))
         return future
 
     def unload(self, handle: int) -> None:
-        del self.tenants[handle]
+        del self.loaded[handle]
         self._post((next(self._numbers), handle, "unload", ()))
 
     def flush(self) -> None:
@@ -92,7 +88,7 @@ class Worker(asyncio.SubprocessProtocol):
 
     async def stop(self) -> None:
         """It holds nothing that needs saving, and the compiler cannot be interrupted otherwise."""
-        for future, *_ in self._open.values():
+        for future, _ in self._open.values():
             future.cancel()
         if self.exit_status is None:
             with suppress(ProcessLookupError):
@@ -109,19 +105,16 @@ class Worker(asyncio.SubprocessProtocol):
             if number == PROGRESS:
                 self._on_progress(*result)
             elif number in self._open:
-                future, then, asked_at = self._open.pop(number)
-                _settle(future, then, result)
-                if self._cores is not None and self.exit_status is None:
-                    self._cores.note_answer(self.pid, asked_at)
+                _settle(*self._open.pop(number), result)
 
     def connection_lost(self, exc: Exception | None) -> None:
         """The process has ended, and all that it wrote has been read."""
         self._process.close()
         self.ended.set()
-        for on_lost in list(self.tenants.values()):
+        for on_lost in list(self.loaded.values()):
             on_lost()
         while self._open:
-            future, then, _ = self._open.popitem()[1]
+            future, then = self._open.popitem()[1]
             _settle(future, then, WorkerLostError())
 
 

@@ -1,0 +1,1 @@
+"""Publishes estimates and events to an MQTT broker."""

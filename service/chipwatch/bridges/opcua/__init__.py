@@ -1,0 +1,1 @@
+"""Serves the sessions as OPC UA variables."""

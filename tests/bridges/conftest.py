@@ -1,0 +1,3 @@
+from tests.support.wearing import config, record
+
+__all__ = ["config", "record"]
