@@ -76,3 +76,57 @@ def test_an_angle_that_keeps_counting_loses_no_precision_in_float32(named):
     file = named("t,fx,fy,angle_deg", np.vstack([FORCES[:2], angle]))
     assert next(read(file).recording.blocks()).angle_deg.tolist() == (angle % 360).tolist()
     assert read(file, angle="none").recording.angle is None
+
+
+EIGHT = np.vstack([0.75 * FORCES[0], 0.25 * FORCES[0], [FORCES[1] / 2] * 2, [FORCES[2] / 4] * 4])
+
+
+@pytest.fixture
+def eight(tmp_path):
+    return lambda names: write_lines(tmp_path / "cut.csv", [names, *text_rows(EIGHT, form="{:.6f}")])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "t,Fx12,Fx34,Fy14,Fy23,Fz1,Fz2,Fz3,Fz4",
+        "t,Fx1+2 [N],Fx3+4 [N],Fy1+4 [N],Fy2+3 [N],Fz1 [N],Fz2 [N],Fz3 [N],Fz4 [N]",
+        "t,X 1+2,X 3+4,Y 1+4,Y 2+3,Z 1,Z 2,Z 3,Z 4",
+        "t,fx_12,fx_34,fy_14,fy_23,fz_1,fz_2,fz_3,fz_4",
+    ],
+)
+def test_the_eight_channels_of_a_plate_are_summed_unasked(eight, names):
+    found = read(eight(names))
+    assert found.is_exactly(FORCES)
+    assert found.warnings == {}
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [("Fx1+2+Fx3+4", "-Fy1+4-Fy2+3"), ("2+3", "-4 - 5"), ("fx12 + fx34", "-1.5*Fy14-5e-1*Fy23")],
+)
+def test_a_force_may_be_given_as_a_sum(eight, x, y):
+    found = read(eight("t,Fx1+2,Fx3+4,Fy1+4,Fy2+3,Fz1,Fz2,Fz3,Fz4"), x=x, y=y)
+    assert found.is_exactly(np.array([FORCES[0], -FORCES[1]]))
+
+
+def test_a_single_part_of_a_force_is_warned_of(eight):
+    found = read(eight("t,Fx12,Fx34,Fy14,Fy23,Fz1,Fz2,Fz3,Fz4"), x="Fx12", y="Fy14+Fy23")
+    assert "Fx12 is only a part of the force" in found.warnings["part_of_force"]
+    assert "Use Fx12+Fx34" in found.warnings["part_of_force"]
+    assert "y = 4 (Fy14) + 5 (Fy23)" in found.recording.describe_columns()
+
+
+def test_four_columns_that_may_be_four_cuts_are_not_summed_unasked(eight):
+    with pytest.raises(InputError, match="not clear which columns"):
+        read(eight("t,Fx1,Fx2,Fx3,Fx4,Fy1,Fy2,Fy3,Fy4"))
+
+
+def test_the_only_two_columns_beside_the_time_are_the_forces(named):
+    assert read(named("t,a,b", FORCES[:2])).is_exactly(FORCES[:2])
+
+
+def test_a_factor_turns_volts_into_newtons_for_each_channel(named):
+    found = read(named("t,CH1 [V],CH2 [V]", FORCES[:2]), x="200*CH1", y="-100 * CH2")
+    assert found.is_exactly(FORCES[:2] * [[200], [-100]])
+    assert found.warnings == {}

@@ -126,12 +126,29 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path_factory, f
         assert (np.diff(read(file).index) > 0).all()
 
 
-@pytest.mark.parametrize("header", [dynoware_header(","), [NAMES], []], ids=["DynoWare", "names", "bare"])
-@pytest.mark.parametrize("form", ["{:.4f}", "{:.6g}"])
-def test_a_comma_as_both_separator_and_decimal_mark_is_refused(file, header, form):
-    write_lines(file, [*header, *text_rows(FORCES, ",", ",", form=form)])
+@pytest.mark.parametrize("header", [dynoware_header(","), [NAMES]], ids=["DynoWare", "names"])
+@pytest.mark.parametrize("form", ["{:.4f}", "{:.8g}", "{:.6e}"])
+def test_commas_as_both_separator_and_decimal_mark_are_read_where_they_pair_up_in_one_way(file, header, form):
+    found = read(write_lines(file, [*header, *text_rows(FORCES, ",", ",", start=0.5, form=form)]))
+    assert found.is_exactly(FORCES)
+
+
+def test_a_rare_row_whose_commas_pair_up_in_two_ways_is_a_gap(file):
+    rows = text_rows(FORCES, ",", ",")
+    rows[50] = "0,0050,197,05,445,55,1599"
+    found = read(write_lines(file, [NAMES, *rows]))
+    assert found.index.tolist() == [n for n in range(120) if n != 50]
+    assert "line 52" in found.warnings["file_gaps"]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [text_rows(FORCES, ",", ","), [NAMES, *text_rows(FORCES.round(1), ",", ",", form="{:.6g}")]],
+    ids=["no names", "many whole numbers"],
+)
+def test_commas_that_do_not_pair_up_are_refused(file, lines):
     with pytest.raises(InputError, match=r"line \d+: the comma is both the separator and the decimal mark"):
-        read(file, "sample_rate_hz = 10000", x="2", y="3")
+        read(write_lines(file, lines), "sample_rate_hz = 10000", x="2", y="3")
 
 
 def test_whole_numbers_between_commas_are_not_mistaken_for_that(file):
@@ -208,11 +225,30 @@ def test_a_header_that_overstates_the_count_adds_a_warning_and_no_samples(file):
     assert "announces 50001 samples and the file holds 120" in found.warnings["short_file"]
 
 
-def test_a_second_cycle_is_refused_at_its_line(file):
-    write_lines(file, [*dynoware_header(","), *ROWS, "Cycle No:,2", NAMES, "s,N,N,N", *ROWS])
-    with pytest.raises(InputError, match="line 144: the time steps back"):
+@pytest.mark.parametrize("count", [120, CHUNK_ROWS - 3, CHUNK_ROWS])
+def test_each_cycle_is_a_measurement_of_its_own_wherever_it_begins(file, count):
+    rows = text_rows(some_forces(count))
+    found = read(write_lines(file, [*dynoware_header(","), *rows, "Cycle No:,2", NAMES, "s,N,N,N", *ROWS]))
+    assert found.is_exactly(np.hstack([some_forces(count), FORCES]))
+    cycles = [(start, sum(map(len, blocks))) for start, blocks in found.recording.cycles()]
+    assert cycles == [(0, count), (count, 120)]
+
+
+def test_a_time_that_steps_back_without_a_header_is_refused_at_its_line(file):
+    write_lines(file, [NAMES, *ROWS, *ROWS])
+    with pytest.raises(InputError, match="line 122: the time steps back"):
         read(file)
-    assert len(read(file, time="none").index) == 240
+    assert len(read(file, "sample_rate_hz = 10000", time="none").index) == 240
+
+
+def test_from_and_to_choose_a_stretch_by_the_time_since_the_first_sample(file):
+    write_lines(file, [NAMES, *text_rows(FORCES, start=7)])
+    found = read(file, from_s=0.002, to_s=0.005)
+    assert (found.index.tolist(), found.warnings) == (list(range(20, 50)), {})
+    with pytest.raises(InputError, match=r"runs from 0 to 0\.012 s"):
+        read(file, from_s=7)
+    with pytest.raises(InputError, match="--from comes before --to"):
+        read(file, from_s=2, to_s=1)
 
 
 def test_a_decimal_comma_that_first_appears_deep_in_the_file_is_read(file):

@@ -149,6 +149,82 @@ def test_lvm_segments_at_different_rates_are_refused(tmp_path):
         read(tmp_path / "a.lvm")
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [("Fx\tFy", "Fy\tFx", "channels change from Fx, Fy, Fz to Fy, Fx, Fz"), ("\tN", "\tkN", "units change")],
+)
+def test_lvm_segments_with_other_channels_or_units_are_refused(tmp_path, old, new, cause):
+    later = [line.replace(old, new) for line in lvm_segment(FORCES, "One", start=0.012)]
+    lvm(tmp_path / "a.lvm", FORCES, more=later)
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path / "a.lvm")
+
+
+@pytest.mark.parametrize(
+    ("later", "cause"),
+    [({"wf_increment": 2e-5}, "from 10000 Hz to 50000 Hz"), ({"unit_string": "kN"}, "from N to kN")],
+)
+def test_a_tdms_channel_whose_rate_or_unit_changes_is_refused_by_name(tmp_path, later, cause):
+    usual = {"wf_increment": 1e-4, "unit_string": "N"}
+    with TdmsWriter(tmp_path / "a.tdms") as writer:
+        for change in ({}, later, {}):
+            objects = [ChannelObject("Table", "Fz", FORCES[2], usual | change)]
+            objects += [ChannelObject("Table", NAMES[i], FORCES[i], usual) for i in (0, 1)]
+            writer.write_segment(objects)
+    with pytest.raises(InputError, match=rf"3? \(Fz\): .*{cause}"):
+        read(tmp_path / "a.tdms")
+    assert read(tmp_path / "a.tdms", z="none").is_exactly(np.tile(FORCES[:2], 3))
+
+
+@pytest.mark.parametrize("segments", [1, 3, 50])
+def test_tdms_writes_of_any_size_are_read_in_order(tmp_path, segments):
+    forces = some_forces(40_000)
+    tdms(tmp_path / "a.tdms", forces, segments)
+    assert read(tmp_path / "a.tdms").is_exactly(forces)
+
+
+def structs(*members):
+    array = np.empty(len(members), dtype=[(field, object) for field in members[0]])
+    for at, member in enumerate(members):
+        array[at] = tuple(member.values())
+    return array
+
+
+@pytest.mark.parametrize(
+    ("members", "choice"),
+    [
+        (
+            [{"name": name, "unit": "kN", "values": force / 1e3} for name, force in by_name(FORCES).items()],
+            {},
+        ),
+        ([dict(zip(NAMES, sample, strict=True)) for sample in FORCES.T], {}),
+        ([by_name(-FORCES), by_name(FORCES)], {axis: f"run(2)/F{axis}" for axis in "xyz"}),
+    ],
+    ids=["a channel each", "a sample each", "a measurement each"],
+)
+def test_a_matlab_struct_array_is_read(tmp_path, members, choice):
+    savemat(tmp_path / "a.mat", {"run": structs(*members), "fs": 1e4})
+    assert read(tmp_path / "a.mat", **choice).is_exactly(FORCES)
+
+
+def test_a_matlab_file_that_crashes_the_library_gets_a_message_and_the_next_is_read(tmp_path):
+    WRITERS["vectors.mat"](tmp_path / "a.mat", FORCES)
+    data = bytearray((tmp_path / "a.mat").read_bytes())
+    data[data.index(b"Fx") + 4] = 0  # the type of the first vector's numbers
+    (tmp_path / "b.mat").write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path / "b.mat")
+    assert read(tmp_path / "a.mat").is_exactly(FORCES)
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_field_names_in_any_script_survive_in_npy(tmp_path):
+    np.save(
+        tmp_path / "a.npy", np.rec.fromarrays([times(FORCES), *FORCES[:2]], names=["时间", "力x", "Сила"])
+    )
+    assert read(tmp_path / "a.npy", x="力x", y="Сила").is_exactly(FORCES[:2])
+
+
 def test_a_rounded_delta_x_agrees_with_the_true_rate_in_the_configuration(tmp_path):
     write_lines(tmp_path / "a.lvm", ["LabVIEW Measurement", *lvm_segment(FORCES, "No", delta="0.000098")])
     assert read(tmp_path / "a.lvm", "sample_rate_hz = 10240").is_exactly(FORCES, 10_240)
@@ -211,10 +287,12 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 def test_every_public_text_sample_gives_the_numbers_that_a_plain_split_does(recordings):
     patterns = ("*/*.csv", "*/*.dat", "*/*.lvm", "../formats/lvm/*.lvm")
     paths = [path for pattern in patterns for path in recordings.glob(pattern)]
+    paths.remove(recordings / "tool-life/lives.csv")  # a table of means, and no recording
     assert len(paths) >= 13
     for path in paths:
         lines = path.read_text("latin-1").splitlines()
-        start = next((n + 1 for n, line in enumerate(lines) if line.startswith(("X_Value", "s,N"))), 0)
+        titles = [n + 1 for n, line in enumerate(lines) if line.startswith(("X_Value", "s,N", "Time", "F"))]
+        start = max(titles, default=0)
         rows = [line.split("," if path.suffix == ".csv" else "\t") for line in lines[start:] if line]
         wanted = [n for n, cell in enumerate(rows[0]) if cell[-1:].isdigit()]
         table = open_table(path)

@@ -9,7 +9,7 @@ from chipwatch.analysis.spectrum import find_lines, tooth_passing_hz
 from chipwatch.errors import InputError
 from chipwatch.protocol.results import Notice
 from chipwatch.recordings import names
-from chipwatch.recordings.columns import Choice, choose_angle, choose_forces, named_forces
+from chipwatch.recordings.columns import Choice, choose_angle, choose_forces, named_force
 from chipwatch.recordings.recording import Progress, numbered_chunks
 from chipwatch.recordings.table import Floats, Integers, Table
 from chipwatch.recordings.timing import Timing, find_time_column, find_timing
@@ -110,14 +110,15 @@ def inspect_table(table: Table, choice: Choice, progress: Progress | None = None
 
 
 def _named(table: Table, axes: str) -> bool:
-    return all(len(named_forces(table, axis)) == 1 for axis in axes)
+    return all(named_force(table, axis) for axis in axes)
 
 
 def _likely_forces(table: Table, choice: Choice, frame: str | None) -> list[int]:
     if frame is not None or choice.x is not None or choice.y is not None:
-        return [channel.column for channel in choose_forces(table, choice, frame or "machine", None)[:2]]
+        forces = choose_forces(table, choice, frame or "machine", None)[:2]
+        return [column for channel in forces for column in channel.columns]
     angle = choose_angle(table, choice)
-    others = {find_time_column(table, [], choice.time), angle.column if angle else None}
+    others = {find_time_column(table, [], choice.time), *(angle.columns if angle else ())}
     found = [
         i
         for i, column in enumerate(table.columns)

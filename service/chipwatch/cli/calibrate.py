@@ -31,11 +31,15 @@ def calibrate(
     """Find ktc, kte, krc and kre from the mean forces at several feeds."""
     from chipwatch.analysis.calibration import calibrate_recordings
     from chipwatch.recordings.columns import NONE, Choice
+    from chipwatch.recordings.config_file import Settings
     from chipwatch.recordings.recording import open_recording
 
     choice = Choice(x, y, z, NONE, time, sheet, scale)
     pairs = zip(files, _parse_feeds(feeds, len(files)), strict=True)
-    recordings = [open_recording(file, config, choice, feed) for file, feed in pairs]
+    settings = Settings.of(config)
+    recordings = [
+        open_recording(file, settings.changed("cut", feed_per_tooth_mm=feed), choice) for file, feed in pairs
+    ]
     with progress_bar("Averaging") as progress:
         result = calibrate_recordings(recordings, progress)
     if as_json:

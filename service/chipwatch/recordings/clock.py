@@ -98,6 +98,12 @@ def roundest_rate(step_s: float, tolerance: float) -> float:
     return 1 / step_s
 
 
+def restarts(times: Floats, lines: Integers) -> list[int]:
+    """The rows where another cycle begins: the time steps back, after lines that hold no samples."""
+    found: list[int] = (np.flatnonzero((times[1:] < times[:-1]) & (np.diff(lines) > 1)) + 1).tolist()
+    return found
+
+
 class Clock:
     """Numbers consecutive chunks of rows by their times."""
 
@@ -107,6 +113,11 @@ class Clock:
         self._rounding = Rounding()
         self._next = 0
         self._last: tuple[float, int] | None = None  # the latest time, and its row counted from this chunk
+
+    def restart(self) -> int:
+        """The next row follows the last one, whatever its time. Gives its number."""
+        self._last = None
+        return self._next
 
     def number(self, times: Floats, lines: Integers) -> Integers:
         """Each row's sample number. A row without a time follows the one before it."""

@@ -3,10 +3,12 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from chipwatch.config import SessionConfig
 from chipwatch.errors import InputError, describe
@@ -17,19 +19,65 @@ MAX_CHARACTERS = 1 << 20
 # What text picks up on its way through a web page or a word processor.
 _PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\ufeff": None, "\u2212": "-"})
 
+_OF_ACQUISITION = ("source", "control", "tools")
+"""Tables that `chipwatch acquire` reads from the same file, and that are no part of a session."""
+
+# Two ways to say one thing. A patch that gives either takes the other away.
+_ALTERNATIVES = ({"spindle_rpm", "cutting_speed_m_per_min"}, {"feed_per_tooth_mm", "feed_mm_per_min"})
+
 
 def load_config(path: str | os.PathLike[str]) -> SessionConfig:
     """The configuration in a file. Raises InputError, naming the key or the line."""
-    return validate_config(read_settings(Path(path)), Path(path))
+    return validate_config(read_settings(Path(path)), path)
 
 
-def validate_config(settings: dict[str, Any], path: Path) -> SessionConfig:
+def validate_config(settings: Mapping[str, Any], origin: object) -> SessionConfig:
     """Check what `read_settings` gave, once the caller has filled in what it knows."""
     sections: dict[str, Any] = {"tool": {}, "cut": {}, "signal": {}}  # so that errors name the missing keys
     try:
-        return SessionConfig.model_validate(sections | settings)
+        return SessionConfig.model_validate(
+            sections | {key: value for key, value in settings.items() if key not in _OF_ACQUISITION}
+        )
     except ValidationError as error:
-        raise InputError("invalid_config", f"{path}: {describe(error, most=12)}") from None
+        raise InputError("invalid_config", f"{origin}: {describe(error, most=12)}") from None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A configuration as the user gave it. A recording may have to supply the rest."""
+
+    values: Mapping[str, Any]
+    origin: str = "the configuration"
+
+    @classmethod
+    def of(cls, config: "ConfigSource") -> "Settings":
+        if isinstance(config, Settings):
+            return config
+        if isinstance(config, SessionConfig):
+            return cls(config.model_dump(mode="json", exclude_unset=True, exclude_none=True))
+        if isinstance(config, Mapping):
+            return cls(config)
+        return cls(read_settings(Path(config)), str(config))
+
+    def section(self, name: str) -> Mapping[str, Any]:
+        section = self.values.get(name, {})
+        if isinstance(section, BaseModel):
+            return section.model_dump(exclude_unset=True, exclude_none=True)
+        if not isinstance(section, Mapping):
+            raise InputError("invalid_config", f"{self.origin}: {name} must be a section, [{name}]")
+        return section
+
+    def changed(self, name: str, /, **keys: Any) -> "Settings":
+        """With these keys of one section."""
+        gone = {key for pair in _ALTERNATIVES if pair & keys.keys() for key in pair}
+        kept = {key: value for key, value in self.section(name).items() if key not in gone}
+        return Settings({**self.values, name: kept | keys}, self.origin)
+
+    def config(self) -> SessionConfig:
+        return validate_config(self.values, self.origin)
+
+
+ConfigSource = Settings | SessionConfig | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def read_settings(path: Path) -> dict[str, Any]:

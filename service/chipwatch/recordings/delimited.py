@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -16,6 +16,7 @@ from chipwatch.errors import InputError
 from chipwatch.recordings import names
 from chipwatch.recordings.cells import Cell, Row, is_blank, is_number, parse_either
 from chipwatch.recordings.encoding import decoded
+from chipwatch.recordings.exports import paired_commas, side_header
 from chipwatch.recordings.grid import HEAD_ROWS, GridTable
 from chipwatch.recordings.header import find_start, is_comment, read_header
 from chipwatch.recordings.table import CHUNK_ROWS, Chunk, Floats
@@ -77,6 +78,8 @@ def _split_names(line: str, width: int) -> list[Cell]:
 class DelimitedTable(GridTable):
     format = "delimited text"
     separator: str
+    _rewrite: Callable[[str], str] | None = None
+    """Turns each line of an unusual layout into a usual one."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -91,7 +94,11 @@ class DelimitedTable(GridTable):
             self.format = "DynoWare export"
         self.separator = find_separator(head)
         self.comma_is_usual = self.separator == ";"
-        rows = self.rows(head, 1)
+        rows, titles = self.rows(head, 1), None
+        if beside := side_header(rows):
+            kept, titles = beside
+            self._rewrite = lambda line: self._only(kept, line)
+            rows = self.rows(list(map(self._rewrite, head)), 1)
         start = find_start(rows)
         if start is None:
             shown = "" if len(rows) < 2 else f" Line {rows[-1][0]} is '{head[rows[-1][0] - 1].strip()[:60]}'."
@@ -101,8 +108,12 @@ class DelimitedTable(GridTable):
         if self.separator == SPACES:
             above = [(line, _split_names(head[line - 1], width)) for line, _ in above]
         elif self.separator == ",":
+            if rewrite := paired_commas(above, samples):
+                self._rewrite, first = rewrite, samples[0][0]
+                samples = self.rows(list(map(rewrite, head[first - 1 :])), first)
+                width = Counter(len(cells) for _, cells in samples).most_common(1)[0][0]
             self._refuse_decimal_commas(samples)
-        self.adopt(read_header(above, samples), samples)
+        self.adopt(read_header(above, samples, titles), samples)
         numeric = [i for i, column in enumerate(self.columns[:width]) if column.has_numbers]
         self.fewest_cells = width if self.separator == SPACES else max(numeric, default=0) + 1
         self._check_width(samples, width)
@@ -110,6 +121,12 @@ class DelimitedTable(GridTable):
     def rows(self, lines: list[str], first: int) -> list[Row]:
         rows = ((number, split(line, self.separator)) for number, line in enumerate(lines, first))
         return [(number, cells) for number, cells in rows if not all(map(is_blank, cells))]
+
+    def _only(self, kept: list[int], line: str) -> str:
+        cells = split(line, self.separator)
+        texts = [str(cells[i]) for i in kept if i < len(cells)]
+        quoted = (f'"{text}"' if self.separator in text else text for text in texts)
+        return self.separator.join(quoted) + "\n" * line.endswith("\n")
 
     def _refuse_decimal_commas(self, samples: list[Row]) -> None:
         """Split at every comma, 0,0001 leaves `0001`: no program writes a whole number so."""
@@ -201,7 +218,7 @@ class DelimitedTable(GridTable):
 
     def sample_lines(self, lines: Iterator[str]) -> Iterator[str]:
         """The lines after the header, with those blanked that the format says hold no samples."""
-        return lines
+        return map(self._rewrite, lines) if self._rewrite else lines
 
     def _convert_at_once(self, lines: list[str], wanted: Sequence[int]) -> Floats | None:
         """The quick way, for lines that hold plain numbers and are all alike. None for any others."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from chipwatch.recordings import names
 from chipwatch.recordings.cells import Cell, Row, is_blank, is_number, parse_either
+from chipwatch.recordings.exports import Titles, known_titles
 from chipwatch.recordings.table import Column, Rate
 
 _RATE = re.compile(
@@ -90,14 +91,16 @@ def numeric_columns(samples: list[Row]) -> set[int]:
     return {position for position, count in votes.items() if count > 0}
 
 
-def read_header(above: list[Row], samples: list[Row]) -> Header:
+def read_header(above: list[Row], samples: list[Row], titles: Titles | None = None) -> Header:
     """Names, units and rate from the rows `above` the first `samples`."""
     numeric = numeric_columns(samples)
     labels, units, repeatable = _names_and_units(above, numeric)
+    if titles := titles or known_titles(above):
+        labels, units, repeatable = titles.labels, titles.units, {signature(cells) for _, cells in above}
     widths = Counter(len(cells) for _, cells in samples if not is_comment(cells))
     width = len(labels) or widths.most_common(1)[0][0]
     texts = [" ".join(str(cell) for cell in cells).strip() for _, cells in above]
-    rate = next(filter(None, map(_stated_rate, texts)), None)
+    rate = next(filter(None, map(_stated_rate, texts)), titles.rate if titles else None)
     count = next(filter(None, map(_COUNT.fullmatch, texts)), None)
     labels, units = labels + [""] * width, units + [""] * width
     columns = [Column(labels[i], units[i], rate, has_numbers=i in numeric) for i in range(width)]

@@ -34,13 +34,14 @@ class LvmTable(DelimitedTable):
             raise self.error("no_samples", "there is no X_Value line under the header. Is the file cut off?")
         self.separator = next((mark for mark in "\t;," if mark in head[at]), find_separator(head))
         self._fields = {fold(str(cells[0])): cells for _, cells in self.rows(head[:at], 1)}
+        self._fields["x_value"] = split(head[at], self.separator)
         samples = self.rows(list(self.sample_lines(iter(head[at + 1 :]))), at + 2)
         numeric = numeric_columns(samples)
         if not numeric:
             raise self.error("no_samples", "there are no samples after the header.")
         if self.separator == "," and self._field("decimal_separator", 1) != ".":
             self._refuse_decimal_commas(samples)
-        labels = [str(cell).strip() for cell in split(head[at], self.separator)]
+        labels = [str(cell).strip() for cell in self._fields["x_value"]]
         columns = [
             replace(self._column(i, label), has_numbers=i in numeric) for i, label in enumerate(labels)
         ]
@@ -80,8 +81,23 @@ class LvmTable(DelimitedTable):
                 continue
             if line.startswith("Delta_X"):
                 self._check_segment(split(line, self.separator))
+            elif line.startswith(("X_Value", "Y_Unit_Label")):
+                self._check_channels(split(line, self.separator))
             in_header = not line.startswith(("X_Value", "***End_Special"))
             yield "\n"
+
+    def _check_channels(self, cells: list[Cell]) -> None:
+        """Segments are joined by position, so each must have the first one's names and units."""
+        field = fold(str(cells[0]))
+        first, later = (
+            [text for cell in row[1:] if (text := str(cell).strip()) not in ("", "Comment")]
+            for row in (self._fields.get(field, []), cells)
+        )
+        if first != later:
+            what = "channels" if field == "x_value" else "units"
+            before, after = (", ".join(texts)[:100] or "none" for texts in (first, later))
+            message = f"the {what} change from {before} to {after} between segments. Split the file there."
+            raise self.error("ambiguous_file", message)
 
     def _check_segment(self, delta_x: list[Cell]) -> None:
         first = self._field("delta_x", 1)

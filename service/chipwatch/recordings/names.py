@@ -69,4 +69,5 @@ def split_unit(label: str) -> tuple[str, str]:
 
 
 def is_force_name(label: str) -> bool:
-    return any(key(split_unit(label)[0]) in names for names in FORCE_NAMES.values())
+    name = key(split_unit(label)[0]).rstrip("1234")  # the digits are those of a dynamometer's sensors
+    return any(name in names for names in FORCE_NAMES.values())

@@ -64,23 +64,20 @@ class Chunk:
     """Each row's place in the file, from 1, for messages."""
     progress: float
     """The share of the file read so far."""
+    cycle_start: int = 0
+    """The number of the first sample since the time last began anew."""
 
 
-class Table(ABC):
-    """A recording's columns. It holds no open file between reads, and can be read more than once."""
+class Columns:
+    """The named columns of a file or of a live source, and what is to be said about them."""
 
-    format: str
-    columns: list[Column]
     row_word = "line"
     mentions_kilonewtons = False
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, columns: Sequence[Column] = ()) -> None:
         self.path = path
+        self.columns = list(columns)
         self.notices: dict[str, Notice] = {}
-
-    @abstractmethod
-    def chunks(self, wanted: Sequence[int]) -> Generator[Chunk, None, None]:
-        """The columns at these positions (from 0), in chunks of at least one row."""
 
     def warn(self, code: str, message: str) -> None:
         self.notices[code] = Notice(code=code, message=f"{self.path.name}: {message}")
@@ -97,3 +94,13 @@ class Table(ABC):
     def listing(self) -> str:
         titles = [self.title(i) for i, column in enumerate(self.columns) if column.has_numbers]
         return ", ".join(titles[:40]) + (f" and {len(titles) - 40} more" if len(titles) > 40 else "")
+
+
+class Table(Columns, ABC):
+    """A recording's columns. It holds no open file between reads, and can be read more than once."""
+
+    format: str
+
+    @abstractmethod
+    def chunks(self, wanted: Sequence[int]) -> Generator[Chunk, None, None]:
+        """The columns at these positions (from 0), in chunks of at least one row."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from chipwatch.errors import InputError
 from chipwatch.recordings import names
-from chipwatch.recordings.clock import Step, measure_step, roundest_rate
-from chipwatch.recordings.columns import NONE, find_column
+from chipwatch.recordings.clock import Step, measure_step, restarts, roundest_rate
+from chipwatch.recordings.columns import NONE
+from chipwatch.recordings.sums import find_column
 from chipwatch.recordings.table import Floats, Integers, Rate, Table
 
 SLOWEST_PLAUSIBLE_HZ = 200.0
@@ -132,7 +133,8 @@ def _rises(table: Table, column: int, strictly: bool = False) -> bool:
 def _first_values(table: Table, column: int) -> tuple[Floats, Integers]:
     with closing(table.chunks([column])) as chunks:
         for chunk in chunks:
-            return chunk.values[:, 0], chunk.lines
+            end = next(iter(restarts(chunk.values[:, 0], chunk.lines)), None)
+            return chunk.values[:end, 0], chunk.lines[:end]
     return np.empty(0), np.empty(0, dtype=np.int64)
 
 
