@@ -1,9 +1,21 @@
 """A session's configuration: JSON over HTTP, or the same as TOML."""
 
+import difflib
 import math
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 MAX_TEETH = 24
 MAX_DISCS = 200
@@ -24,6 +36,17 @@ COEFFICIENTS: dict[Law, tuple[Coefficient, ...]] = {
     "altintas": ("ktc", "kte", "krc", "kre", "kac", "kae"),
 }
 
+ALTERNATIVES = {"spindle_rpm": "cutting_speed_m_per_min", "feed_per_tooth_mm": "feed_mm_per_min"}
+"""Keys of `cut`, and what may be given in their place. A change that gives either must drop the other."""
+_AGREEMENT = 0.02  # between the two, where both are given; a catalogue's figures are rounded
+
+
+def _as_up_or_down(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower()
+    return {"climb": "down", "conventional": "up"}.get(word, word)
+
 
 def _not_a_flag(value: Any) -> Any:
     if isinstance(value, bool):
@@ -36,6 +59,10 @@ Rpm = Annotated[float, Field(ge=1, le=500_000), NUMBER]
 FeedMm = Annotated[float, Field(ge=1e-4, le=10), NUMBER]
 LengthMm = Annotated[float, Field(ge=1e-3, le=2000), NUMBER]
 Value = Annotated[float, Field(ge=-1e6, le=1e6), NUMBER]
+TypedDirection = Annotated[
+    Direction,
+    BeforeValidator(_as_up_or_down, json_schema_input_type=Literal["up", "down", "conventional", "climb"]),
+]
 Members = Annotated[int, Field(ge=10, le=MAX_MEMBERS), NUMBER]
 
 
@@ -74,7 +101,44 @@ class CutConfig(Strict):
     feed_per_tooth_mm: FeedMm
     axial_depth_mm: LengthMm
     radial_depth_mm: LengthMm
-    direction: Direction = "down"
+    direction: TypedDirection = "down"
+
+
+class TypedCut(Strict):
+    """A cut as people give it: the speed and the feed in either of their two forms."""
+
+    spindle_rpm: Rpm | None = None
+    cutting_speed_m_per_min: Annotated[float, Field(ge=0.01, le=1e5), NUMBER] | None = None
+    feed_per_tooth_mm: FeedMm | None = None
+    feed_mm_per_min: Annotated[float, Field(ge=0.01, le=1e6), NUMBER] | None = None
+    axial_depth_mm: LengthMm
+    radial_depth_mm: LengthMm
+    direction: TypedDirection = "down"
+
+
+def _as_rpm_and_feed_per_tooth(cut: Any, info: ValidationInfo) -> Any:
+    if not isinstance(cut, dict) or not cut.keys() & ALTERNATIVES.values():
+        return cut
+    typed = TypedCut.model_validate({key: cut[key] for key in cut.keys() & TypedCut.model_fields.keys()})
+    plain = {key: value for key, value in cut.items() if key not in ALTERNATIVES.values()}
+    if (tool := info.data.get("tool")) is None:  # it has been refused, and that error is enough
+        return plain | dict.fromkeys(ALTERNATIVES, 1)
+
+    def settle(key: str, derived: float, formula: str) -> None:
+        stated = getattr(typed, key)
+        if stated is None:
+            plain[key] = float(f"{derived:.12g}")
+        elif abs(stated / derived - 1) > _AGREEMENT:
+            raise ValueError(f"{key} is {stated:g}, but {formula} gives {derived:.4g}. Give only one of them")
+
+    if speed := typed.cutting_speed_m_per_min:
+        settle("spindle_rpm", 1000 * speed / (math.pi * tool.diameter_mm), "cutting_speed_m_per_min")
+    if typed.feed_mm_per_min and (rpm := typed.spindle_rpm or plain.get("spindle_rpm")):
+        feed = typed.feed_mm_per_min / (rpm * tool.teeth)
+        settle("feed_per_tooth_mm", feed, "feed_mm_per_min / (spindle_rpm * teeth)")
+    elif typed.feed_mm_per_min:
+        plain.setdefault("feed_per_tooth_mm", 1)  # so that only the speed is missed
+    return plain
 
 
 class AxesConfig(Strict):
@@ -164,7 +228,7 @@ class MonitoringConfig(Strict):
 class SessionConfig(Strict):
     name: str | None = Field(None, max_length=200, description="Free text, shown on the page")
     tool: ToolConfig
-    cut: CutConfig
+    cut: Annotated[CutConfig, BeforeValidator(_as_rpm_and_feed_per_tooth, json_schema_input_type=TypedCut)]
     signal: SignalConfig
     model: Law = "kienzle"
     estimators: list[EstimatorName] = Field(["adaptive", "enkf_star", "rls"], min_length=1, max_length=4)
@@ -180,6 +244,14 @@ class SessionConfig(Strict):
     enkf: EnkfConfig = EnkfConfig()
     rls: RlsConfig = RlsConfig()
     monitoring: MonitoringConfig = MonitoringConfig()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _naming_slips(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        try:
+            return validate(data)
+        except ValidationError as error:
+            raise ValidationError.from_exception_data(error.title, [*map(_hinted, error.errors())]) from None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -209,12 +281,66 @@ class SessionConfig(Strict):
 def check_cut(tool: ToolConfig, cut: CutConfig, sample_rate_hz: float) -> None:
     """Raise ValueError, naming the field, if this tool and sample rate cannot have this cut."""
     if cut.radial_depth_mm > tool.diameter_mm and not math.isclose(cut.radial_depth_mm, tool.diameter_mm):
-        raise ValueError("cut.radial_depth_mm is more than tool.diameter_mm")
+        hint = "Is it a percentage, or swapped with axial_depth_mm?"
+        hint = "Is the diameter in inches? " + _INCHES if tool.diameter_mm <= 2 else hint
+        raise ValueError(f"cut.radial_depth_mm is more than tool.diameter_mm. {hint}")
     if cut.radial_depth_mm < tool.diameter_mm / 1000:
         raise ValueError("cut.radial_depth_mm is less than a thousandth of tool.diameter_mm")
     samples = 60 * sample_rate_hz / cut.spindle_rpm
     if not MIN_SAMPLES_PER_REVOLUTION <= samples <= MAX_SAMPLES_PER_REVOLUTION:
+        hint = "Is the rate in kHz?" if samples < MIN_SAMPLES_PER_REVOLUTION else _A_CUTTING_SPEED
         raise ValueError(
             f"cut.spindle_rpm and signal.sample_rate_hz give {samples:.4g} samples a revolution; "
-            f"{MIN_SAMPLES_PER_REVOLUTION} to {MAX_SAMPLES_PER_REVOLUTION} are supported"
+            f"{MIN_SAMPLES_PER_REVOLUTION} to {MAX_SAMPLES_PER_REVOLUTION} are supported. {hint}"
         )
+
+
+_INCHES = "Lengths are in mm: multiply inches by 25.4"
+_A_CUTTING_SPEED = "A cutting speed goes in cutting_speed_m_per_min"
+_SHORTHANDS = {
+    "tool.diameter_mm": "d dia dc",
+    "tool.teeth": "z flutes inserts edges",
+    "cut.spindle_rpm": "n rpm speed spindle_speed",
+    "cut.cutting_speed_m_per_min": "vc cutting_speed",
+    "cut.feed_per_tooth_mm": "fz ft chip_load",
+    "cut.feed_mm_per_min": "f vf feed_rate feedrate",
+    "cut.axial_depth_mm": "ap ap_mm doc depth depth_mm",
+    "cut.radial_depth_mm": "ae ae_mm woc width width_mm stepover",
+    "signal.sample_rate_hz": "fs rate sampling_rate",
+}
+
+
+def _hinted(error: ErrorDetails) -> InitErrorDetails:
+    key, value, kind = str(error["loc"][-1]) if error["loc"] else "", error["input"], error["type"]
+    message, hint = error["msg"].removeprefix("Value error, "), ""
+    if kind == "extra_forbidden":
+        kind, message, hint = "unknown_key", "unknown key", _meant(key, error["loc"][:-1])
+    elif kind == "missing" and key in ALTERNATIVES:
+        hint = f"Or give {ALTERNATIVES[key]}"
+    elif kind == "less_than_equal" and key == "feed_per_tooth_mm":
+        hint = "A feed in mm/min goes in feed_mm_per_min"
+    elif kind == "literal_error" and key == "direction":
+        hint = "'conventional' and 'climb' will do too"
+    elif kind in ("float_parsing", "int_parsing") and isinstance(value, str):
+        inches = re.search(r'\d\s*(in|"|/\s*\d)', value[:40])
+        hint = _INCHES if inches else "Write the number alone, with a decimal point and no unit"
+    reason = PydanticCustomError(kind, "{reason}", {"reason": f"{message}. {hint}" if hint else message})
+    return InitErrorDetails(type=reason, loc=error["loc"], input=value)
+
+
+def _meant(key: str, section: tuple[int | str, ...]) -> str:
+    """What an unknown key was probably meant to be."""
+    sections: dict[str, type[BaseModel]] = {"tool": ToolConfig, "cut": TypedCut, "signal": SignalConfig}
+    sections |= {"monitoring": MonitoringConfig, "": SessionConfig}
+    homes = {name: home for home, model in sections.items() for name in model.model_fields}
+    word = key[:60].lower()
+    if re.search(r"(^|_)(in|inch|inches|ipm|ipt|sfm)($|_)", word):
+        return f"{_INCHES}, and for a cutting speed feet by 0.3048"
+    meant = [path.partition(".")[2] for path, words in _SHORTHANDS.items() if word in words.split()]
+    meant = meant or [name for name in homes if name.startswith(f"{word}_")]
+    meant = meant or difflib.get_close_matches(word, homes, n=1, cutoff=0.75)
+    if not meant or len(section) > 1:
+        return ""
+    home = homes[meant[0]]
+    place = "" if (home,) == (section or ("",)) else f" under [{home}]" if home else " above the first table"
+    return f"It belongs{place}" if meant == [key] and place else f"Is it {' or '.join(meant[:2])}{place}?"

@@ -291,7 +291,9 @@ def test_every_public_text_sample_gives_the_numbers_that_a_plain_split_does(reco
     assert len(paths) >= 13
     for path in paths:
         lines = path.read_text("latin-1").splitlines()
-        titles = [n + 1 for n, line in enumerate(lines) if line.startswith(("X_Value", "s,N", "Time", "F"))]
+        titles = [
+            n + 1 for n, line in enumerate(lines) if line.startswith(("X_Value", "s,N", "Time", "force"))
+        ]
         start = max(titles, default=0)
         rows = [line.split("," if path.suffix == ".csv" else "\t") for line in lines[start:] if line]
         wanted = [n for n, cell in enumerate(rows[0]) if cell[-1:].isdigit()]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from chipwatch.config import NUMBER, BaselineConfig, CutConfig, Direction, FeedMm, LengthMm, Rpm, Strict
+from chipwatch.config import NUMBER, BaselineConfig, CutConfig, FeedMm, LengthMm, Rpm, Strict, TypedDirection
 from chipwatch.protocol.block import MAX_INDEX
 
 Index = Annotated[int, Field(ge=0, le=MAX_INDEX), NUMBER]
@@ -17,7 +17,7 @@ class Conditions(Strict):
     feed_per_tooth_mm: FeedMm | None = None
     axial_depth_mm: LengthMm | None = None
     radial_depth_mm: LengthMm | None = None
-    direction: Direction | None = None
+    direction: TypedDirection | None = None
 
     def applied_to(self, cut: CutConfig) -> CutConfig:
         return cut.model_copy(update=self.model_dump(include=set(CutConfig.model_fields), exclude_none=True))

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from chipwatch.config import SessionConfig
+from chipwatch.config import ALTERNATIVES, SessionConfig
 from chipwatch.errors import InputError, describe
 from chipwatch.recordings.encoding import decoded, printable
 
@@ -21,9 +21,6 @@ _PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\ufeff": 
 
 _OF_ACQUISITION = ("source", "control", "tools")
 """Tables that `chipwatch acquire` reads from the same file, and that are no part of a session."""
-
-# Two ways to say one thing. A patch that gives either takes the other away.
-_ALTERNATIVES = ({"spindle_rpm", "cutting_speed_m_per_min"}, {"feed_per_tooth_mm", "feed_mm_per_min"})
 
 
 def load_config(path: str | os.PathLike[str]) -> SessionConfig:
@@ -69,7 +66,7 @@ class Settings:
 
     def changed(self, name: str, /, **keys: Any) -> "Settings":
         """With these keys of one section."""
-        gone = {key for pair in _ALTERNATIVES if pair & keys.keys() for key in pair}
+        gone = {key for pair in ALTERNATIVES.items() if keys.keys() & pair for key in pair}
         kept = {key: value for key, value in self.section(name).items() if key not in gone}
         return Settings({**self.values, name: kept | keys}, self.origin)
 
