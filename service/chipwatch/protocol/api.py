@@ -18,6 +18,7 @@ class SessionInfo(BaseModel):
     last_sample_age_s: float | None = Field(description="Since the last new sample; null before the first")
     next_index: int
     durable_index: int
+    index_offset: int = Field(0, description="The session's index less the sender's, if that has restarted")
     event_count: int = Field(description="The `seq` of the newest event")
     estimate: Estimate
 

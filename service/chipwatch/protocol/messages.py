@@ -84,17 +84,22 @@ def _block(message: Samples, frame: Frame) -> Block:
     return Block(message.index, forces, None if angle is None else np.array(angle, dtype=np.float64), frame)
 
 
-def ready(next_index: int) -> str:
-    return f'{{"type":"ready","next_index":{next_index}}}'
+def ready(next_index: int, offset: int = 0) -> str:
+    return f'{{"type":"ready","next_index":{next_index}{_ending(offset)}'
 
 
-def ack(next_index: int, durable_index: int) -> str:
-    return f'{{"type":"ack","next_index":{next_index},"durable_index":{durable_index}}}'
+def ack(next_index: int, durable_index: int, offset: int = 0) -> str:
+    return f'{{"type":"ack","next_index":{next_index},"durable_index":{durable_index}{_ending(offset)}'
 
 
-def flushed(next_index: int, durable_index: int, durable: bool) -> str:
-    flag = "true" if durable else "false"
-    return f'{{"type":"flushed","next_index":{next_index},"durable_index":{durable_index},"durable":{flag}}}'
+def flushed(next_index: int, durable_index: int, durable: bool, offset: int = 0) -> str:
+    position = f'"next_index":{next_index},"durable_index":{durable_index}'
+    return f'{{"type":"flushed",{position},"durable":{"true" if durable else "false"}{_ending(offset)}'
+
+
+def _ending(offset: int) -> str:
+    """The indices of these messages are the sender's. The session's lie `offset` above them."""
+    return f',"index_offset":{offset}}}' if offset else "}"
 
 
 def refusal(error: ChipwatchError, message_number: int | None = None) -> str:

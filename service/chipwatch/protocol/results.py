@@ -67,6 +67,7 @@ class Estimate(BaseModel):
     type: Literal["estimate"] = "estimate"
     index: int = Field(description="Covers every sample before this one")
     time_s: float = Field(description="`index` in signal time")
+    at: str | None = Field(None, description="UTC, in ISO 8601: when the service took in the last sample")
     state: State
     lead: str
     estimators: dict[str, Identified]
@@ -86,13 +87,14 @@ class Estimate(BaseModel):
 
 
 class Event(BaseModel):
-    """`kind` is wear_warning, wear_alarm, breakage, tool_changed or lock_lost."""
+    """`kind` is wear_warning, wear_alarm, breakage, tool_changed, lock_lost or config_changed."""
 
     type: Literal["event"] = "event"
     seq: int = Field(description="Numbers a session's events from 1")
     kind: str
     index: int
     time_s: float
+    at: str | None = Field(None, description="UTC, in ISO 8601: when the service raised it")
     message: str
 
 
