@@ -1,21 +1,33 @@
-"""The mean force of the steady part of a cut, over whole revolutions and less the amplifier's zero."""
+"""The mean force of the steady part of a cut, over whole revolutions and less that in air.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+Where the tool is in air, where the cut is steady and how fast the spindle turns is what the pipeline reports.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from chipwatch.analysis.spectrum import find_lines
-from chipwatch.analysis.steady import Revolutions, find_steady
-from chipwatch.config import SignalConfig
+from chipwatch.analysis.local import LocalSession
+from chipwatch.analysis.mounting import to_feed_axes, to_mapped_axes
+from chipwatch.analysis.run import looks
+from chipwatch.config import SessionConfig
+from chipwatch.protocol.block import Block
+from chipwatch.protocol.results import Estimate
 from chipwatch.recordings.recording import Progress, Recording
-from chipwatch.recordings.table import Floats, Integers
+from chipwatch.recordings.table import Floats
+from chipwatch.session.pipeline import Pipeline
 
-SPEED_WINDOW = 1 << 17
-SPEED_RANGE = 0.03
 WHOLE_SHARE = 0.95
 """Of its samples, for a revolution to count."""
+STEADY_SHARE = 1 / 3
+"""Of the time in the cut. With less, entry and exit are most of it."""
+STEADY_RANGE = 0.25
+"""By how much the mean force may differ between the start and the end of the stretch."""
+DRIFT_REACH = 5
+"""A drift is carried on for so many times the span of the air that shows it."""
+SOFT_GAIN = 100.0
+"""The pipeline takes the force of wax or foam for air. So much stronger, it is that of a metal."""
 
 
 @dataclass(frozen=True)
@@ -28,126 +40,117 @@ class MeanForce:
     zeroed: bool
 
 
-def to_model_axes(signal: SignalConfig, channels: int) -> Floats:
-    """The matrix that turns channels in newtons into x, y and z, with x along the feed."""
-    mapping = np.zeros((3, 3))
-    for row, axis in enumerate((signal.axes.x, signal.axes.y, signal.axes.z)):
-        mapping[row, "xyz".index(axis[-1])] = -1 if axis.startswith("-") else 1
-    cos, sin = np.cos(np.radians(signal.feed_direction_deg)), np.sin(np.radians(signal.feed_direction_deg))
-    matrix: Floats = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]) @ mapping
-    return matrix[:channels, :channels]
+@dataclass
+class _Stretch:
+    start: int
+    stop: int
+    is_tracked: bool = False
+    speeds: list[float] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return max(self.stop - self.start, 0)
+
+
+class _Course:
+    """What the pipeline makes of a recording: stretches in air, and stretches whose load is not changing."""
+
+    def __init__(self, config: SessionConfig, blocks: Iterable[Block], gain: float = 1.0) -> None:
+        self.air: list[_Stretch] = []
+        self.steady: list[_Stretch] = []
+        self.cutting = self.end = 0
+        self.warned: set[str] = set()
+        self._open: _Stretch | None = None
+        signal = config.signal.model_dump(include={"scale", "max_force_n", "clip_n"}, exclude_none=True)
+        stronger = config.signal.model_copy(update={name: gain * value for name, value in signal.items()})
+        config = config.model_copy(update={"signal": stronger, "estimators": config.estimators[:1]})
+        for estimate, _ in looks(config, blocks, LocalSession(Pipeline(config))):
+            self._add(estimate)
+        self.cut = max(self.steady, key=lambda each: (each.is_tracked, len(each)), default=_Stretch(0, 0))
+        if not self.cut.is_tracked and self.air:  # the middle of the longest cut is the best that there is
+            ends = [0, *(end for air in self.air for end in (air.start, air.stop)), self.end]
+            start, stop = max(zip(ends[::2], ends[1::2], strict=True), key=lambda cut: cut[1] - cut[0])
+            self.cut = _Stretch(start + 3 * (stop - start) // 8, stop - 3 * (stop - start) // 8)
+
+    def _add(self, estimate: Estimate) -> None:
+        codes = {notice.code for notice in estimate.warnings}
+        self.warned |= codes
+        if self.steady and self.steady[-1].is_tracked and estimate.coefficients_index:  # an exit is undone
+            self.steady[-1].stop = min(self.steady[-1].stop, estimate.coefficients_index)
+        in_air, tracking = estimate.state == "air", estimate.state == "tracking"
+        kind, stretch = self.air if in_air else self.steady, self._open
+        if not in_air and (
+            "load_changing" in codes or (stretch is not None and stretch.is_tracked > tracking)
+        ):
+            stretch = None
+        elif not kind or stretch is not kind[-1]:
+            kind.append(stretch := _Stretch(estimate.index if self.end else 0, estimate.index))
+        if stretch is not None:
+            stretch.stop, stretch.is_tracked = estimate.index, tracking
+            stretch.speeds += [estimate.spindle_rpm] if tracking and estimate.spindle_rpm else []
+        self.cutting += 0 if in_air else estimate.index - self.end
+        self._open, self.end = stretch, estimate.index
 
 
 def mean_force(recording: Recording, progress: Progress) -> MeanForce:
-    """Reads the recording up to three times: to find the steady cut, its true speed, and its mean."""
-    config, table = recording.config, recording.table
+    config, table, rate = recording.config, recording.table, recording.signal.sample_rate_hz
     if len(recording.forces) < 3 and not config.signal.axes.z.endswith("z"):
         raise table.error("unknown_column", "signal.axes puts x or y on fz, so --z is needed.")
-    rate = config.signal.sample_rate_hz
-    nominal = 60 * rate / config.cut.spindle_rpm
-    survey, length = _revolutions(recording, 0, None, nominal, lambda share: progress(share / 2))
-    if len(survey.number) == 0:
-        raise table.error("no_samples", "it holds no whole revolution.")
-    steady = find_steady(survey)
-    start = round(steady.first * nominal)
-    stop = length if steady.last is None else round((steady.last + 1) * nominal)
-
-    window = _window(recording, start, stop)
-    period = _true_period(window, nominal, config.tool.teeth)
-    if period is None:
-        period = nominal
-        if find_lines(window, rate):
-            table.warn(
-                "speed", "the force does not repeat at cut.spindle_rpm. Check the speed and the teeth."
-            )
-    count = int((stop - start) / period + 0.02)
-    cut = _revolutions(
-        recording, start, min(start + round(count * period), stop), period, lambda s: progress((1 + s) / 2)
-    )[0]
-    if len(cut.number) == 0:
+    course = _Course(config, recording.blocks(lambda share: progress(share / 2)))
+    if not course.cut.is_tracked and (soft := _Course(config, recording.blocks(), SOFT_GAIN)).cut.is_tracked:
+        course = soft
+    cut = course.cut
+    period = 60 * rate / float(np.median(cut.speeds or [config.cut.spindle_rpm]))
+    middles, forces = _revolutions(recording, cut.start, period, course.end, lambda s: progress((1 + s) / 2))
+    used = _within(middles, cut.start, cut.stop, period)
+    if not used.any():
         raise table.error("no_samples", "it holds no whole revolution of steady cutting.")
+    in_air = np.zeros(len(middles), dtype=bool)
+    for air in course.air:  # the first touches of a slow entry pass for air, and so do the last of an exit
+        margin = min(len(air) / 3, 30 * period)
+        stop = air.stop - margin * (air.stop < course.end)
+        in_air |= _within(middles, air.start + margin * (air.start > cut.start), stop, period)
+    net = forces[used] - (_zero(middles[in_air], forces[in_air], middles[used]) if in_air.any() else 0)
 
-    force = np.average(cut.mean, axis=0, weights=cut.count)
-    middle = (start + (float(cut.number.mean()) + 0.5) * period) / nominal - 0.5
-    zero = 0 * force if steady.zero is None else steady.zero.at(np.array([middle]))[0]
-    if steady.unsteady:
-        table.warn(
-            "unsteady", "the force is steady for too little of the cut. Check the stretch that was used."
-        )
-    if _is_clipped(window, zero, config.signal.clip_n):
-        table.warn(
-            "clipped", "the force is flat at its peak. If the amplifier saturated, the mean is too low."
-        )
-    force = to_model_axes(config.signal, len(force)) @ (force - zero)
-    return MeanForce(
-        force, len(cut.number), start / rate, (start + count * period) / rate, steady.zero is not None
-    )
+    force, ends = net.mean(axis=0), max(len(net) // 5, 1)
+    change = np.linalg.norm(net[-ends:].mean(axis=0) - net[:ends].mean(axis=0))
+    if len(cut) < STEADY_SHARE * course.cutting or change > STEADY_RANGE * np.linalg.norm(force):
+        message = "the force is steady for too little of the cut. Check the stretch that was used."
+        table.warn("unsteady", message)
+    if "speed_mismatch" in course.warned or ("no_tooth_pattern" in course.warned and not cut.is_tracked):
+        table.warn("speed", "the force does not repeat at cut.spindle_rpm. Check the speed and the teeth.")
+    if "saturation" in course.warned:
+        message = "the force is flat at its peak. If the amplifier saturated, the mean is too low."
+        table.warn("clipped", message)
+    matrix = to_feed_axes(config.signal.feed_direction_deg) @ to_mapped_axes(config.signal.axes)
+    from_s, to_s = (middles[used][[0, -1]] + [-period / 2, period / 2]) / rate
+    return MeanForce(matrix[: len(force), : len(force)] @ force, len(net), from_s, to_s, bool(in_air.any()))
 
 
-def _samples(
-    recording: Recording, start: int, stop: int | None, progress: Progress | None = None
-) -> Iterator[tuple[Integers, Floats]]:
-    """Sample numbers and forces in newtons, without the invalid ones."""
-    signal = recording.config.signal
-    for block in recording.blocks(progress):
-        if stop is not None and block.index >= stop:
-            return
-        numbers = block.index + np.arange(len(block))
-        forces = block.forces.astype(np.float64) * signal.scale
-        kept = (
-            (numbers >= start)
-            & (numbers < (stop or np.inf))
-            & (np.abs(forces) <= signal.max_force_n).all(axis=0)
-        )
-        if kept.any():
-            yield numbers[kept], forces[:, kept]
+def _within(middles: Floats, start: float, stop: float, period: float) -> np.typing.NDArray[np.bool_]:
+    return (middles >= start + 0.48 * period) & (middles <= stop - 0.48 * period)
+
+
+def _zero(times: Floats, forces: Floats, at: Floats) -> Floats:
+    """The mean force in air, with its drift where that is beyond doubt and need not be carried far."""
+    lever, mean = times - times.mean(), forces.mean(axis=0)
+    slope = np.zeros_like(mean)
+    if len(times) >= 4 and abs(at.mean() - times.mean()) <= DRIFT_REACH * np.ptp(times):
+        slope = lever @ (forces - mean) / (lever @ lever)
+        error = (forces - mean - np.outer(lever, slope)).std(axis=0, ddof=2) / np.sqrt(lever @ lever)
+        slope[np.abs(slope) < 3 * error] = 0
+    return np.asarray(mean + np.outer(at - times.mean(), slope))
 
 
 def _revolutions(
-    recording: Recording, start: int, stop: int | None, period: float, progress: Progress
-) -> tuple[Revolutions, int]:
-    """The whole revolutions between two samples, and the number after the last sample."""
-    channels, end = len(recording.forces), 0
-    turns, sums = [np.empty(0, dtype=np.int64)], [np.empty((1 + 3 * channels, 0))]
-    for numbers, forces in _samples(recording, start, stop, progress):
-        turn = np.floor((numbers - start + 0.5) / period).astype(np.int64)
-        firsts = np.flatnonzero(np.diff(turn, prepend=-1))
-        jitter = np.diff(forces, prepend=forces[:, :1]) ** 2
-        turns.append(turn[firsts])
-        sums.append(
-            np.add.reduceat(np.vstack([np.ones(len(turn)), forces, forces**2, jitter]), firsts, axis=1)
-        )
-        end = int(numbers[-1]) + 1
-    number, where = np.unique(np.concatenate(turns), return_inverse=True)
-    total = np.array([np.bincount(where, row, len(number)) for row in np.hstack(sums)])
-    whole = total[0] >= min(WHOLE_SHARE * period, period - 1)
-    mean, square, jitter = np.split(total[1:, whole] / total[0, whole], 3)
-    variance = np.maximum(square - mean**2, 0).sum(axis=0)
-    # White noise adds twice its variance to the squared steps, and a cutting force adds little.
-    ripple = np.sqrt(np.maximum(variance - jitter.sum(axis=0) / 2, 0))
-    return Revolutions(number[whole], total[0, whole], mean.T, ripple, np.sqrt(variance)), end
-
-
-def _window(recording: Recording, start: int, stop: int) -> Floats:
-    parts = list(_samples(recording, start, min(stop, start + SPEED_WINDOW)))
-    numbers, forces = np.concatenate([part[0] for part in parts]), np.hstack([part[1] for part in parts])
-    every = np.arange(numbers[0], numbers[-1] + 1)
-    return np.array([np.interp(every, numbers, channel) for channel in forces])
-
-
-def _true_period(window: Floats, nominal: float, teeth: int) -> float | None:
-    """Samples a revolution, from the strongest line at a low multiple of the tooth or spindle frequency."""
-    for line in find_lines(window, 1e4 * nominal):  # a rate at which the nominal speed is 10 kHz
-        for harmonic in (teeth, 2 * teeth, 3 * teeth, 1):
-            if abs(line.hz / (1e4 * harmonic) - 1) < SPEED_RANGE:
-                return nominal * 1e4 * harmonic / line.hz
-    return None
-
-
-def _is_clipped(window: Floats, zero: Floats, clip_n: float | None) -> bool:
-    if clip_n is not None:
-        return bool((np.abs(window) >= 0.999 * clip_n).mean() > 1e-3)
-    size = np.abs(window - zero[:, None])
-    at_peak: NDArray[np.bool_] = size == size.max(axis=1, keepdims=True)
-    share = (at_peak[:, 1:] & at_peak[:, :-1]).mean(axis=1)
-    return bool(((share > 0.02) & (share < 0.9)).any())
+    recording: Recording, origin: int, period: float, end: int, progress: Progress
+) -> tuple[Floats, Floats]:
+    """Each whole revolution's middle sample, and its mean force in newtons. One starts at `origin`."""
+    signal, start = recording.signal, origin - np.ceil(origin / period) * period
+    sums = np.zeros((int((end - start) / period) + 2, 1 + len(recording.forces)))
+    for block in recording.blocks(progress):
+        forces = block.forces.T.astype(np.float64) * signal.scale
+        valid = np.flatnonzero((np.abs(forces) <= signal.max_force_n).all(axis=1))
+        turn = ((block.index + valid + 0.5 - start) // period).astype(np.int64)
+        np.add.at(sums, turn, np.column_stack([np.ones(len(valid)), forces[valid]]))
+    whole = np.flatnonzero(sums[:, 0] >= min(WHOLE_SHARE * period, period - 1))
+    return start + (whole + 0.5) * period, sums[whole, 1:] / sums[whole, :1]

@@ -1,6 +1,6 @@
 """Feeds a recording to a session, here or in a service, and sums up what it reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -54,30 +54,33 @@ def run(
     So it depends neither on the publish interval nor on what a service keeps of its history.
     """
     summariser = Summariser()
-
-    def look() -> Estimate:
-        estimate = session.estimate()
-        summariser.add(estimate)
+    for last, events in looks(recording.config, recording.blocks(progress), session):  # noqa: B007
+        summariser.add(last)
         if on_look:
-            on_look(estimate)
-        return estimate
-
-    due = _step(recording.config, None)
-    for block in recording.blocks(progress):
-        start, end = block.index, block.index + len(block)
-        while start < end:
-            if start >= due:
-                due = start + _step(recording.config, look())
-            stop = min(due, end)
-            session.push(_part(block, start, stop))
-            start = stop
-    events = session.finish()
-    last = look()
+            on_look(last)
     summary = summariser.summary()
     warnings = recording.notices + summariser.warnings() + _lost_locks(events)
     if summary.kc is None:
         warnings.append(_no_result(last, recording.config))
     return Outcome(last.model_copy(update={"warnings": warnings}), summary, events)
+
+
+def looks(
+    config: SessionConfig, blocks: Iterable[Block], session: Session
+) -> Iterator[tuple[Estimate, list[Event]]]:
+    """Feeds the session, and gives its estimate now and then. The last comes with all the events."""
+    due = _step(config, None)
+    for block in blocks:
+        start, end = block.index, block.index + len(block)
+        while start < end:
+            if start >= due:
+                yield (estimate := session.estimate()), []
+                due = start + _step(config, estimate)
+            stop = min(due, end)
+            session.push(_part(block, start, stop))
+            start = stop
+    events = session.finish()
+    yield session.estimate(), events
 
 
 def _step(config: SessionConfig, estimate: Estimate | None) -> int:
