@@ -13,7 +13,7 @@ COPY simulator /usr/src/chipwatch/simulator
 # The installation belongs to root, so the service cannot change it.
 RUN python3 -m venv /opt/chipwatch \
     && /opt/chipwatch/bin/pip install --no-cache-dir --quiet \
-        -c /usr/src/chipwatch/constraints.txt "/usr/src/chipwatch[files,mqtt,opcua,nats]" \
+        -c /usr/src/chipwatch/constraints.txt "/usr/src/chipwatch[files,mqtt,opcua,nats,mtconnect]" \
     && rm -r /usr/src/chipwatch \
     && install -d -o 10001 -g 10001 /var/cache/chipwatch /var/lib/chipwatch
 

@@ -84,6 +84,10 @@ class Scenario:
     transition: Transition = "abrupt"  # wherever the cut borders on air
     ramp_revolutions: float = 3.0
 
+    # Control
+    control_interval_s: float = 0.2  # between its reports
+    control_delay_s: float = 0.2  # how old they are
+
     # Measuring chain
     sample_rate_hz: float = 10_000.0
     frame: Frame = "machine"
@@ -173,6 +177,8 @@ class Scenario:
             _require((getattr(self, name) or 0) >= 0, f"{name} must not be negative")
         for name in ("wear_percent", "radial_wear_percent"):
             _require((getattr(self, name) or 0) > -100, f"{name} must be above -100")
+        _require(0.001 <= self.control_interval_s <= 10, "control_interval_s must lie within [0.001, 10]")
+        _require(0 <= self.control_delay_s <= 10, "control_delay_s must lie within [0, 10]")
         _require(abs(self.snr_db or 0) <= 300, "snr_db must lie within ±300")
         _require(
             abs(self.speed_error_percent) + self.wander_percent <= 50,

@@ -6,6 +6,7 @@ import sys
 import typer
 
 from chipwatch.errors import ChipwatchError
+from chipwatch_sim.cli.machine import machine
 from chipwatch_sim.cli.record import record
 from chipwatch_sim.cli.stream import stream
 from chipwatch_sim.study.command import study
@@ -18,6 +19,7 @@ app = typer.Typer(
 )
 app.command()(stream)
 app.command()(record)
+app.command()(machine)
 app.command()(study)
 
 

@@ -61,6 +61,10 @@ FLAGS = {
         "transition": "How the tool enters and leaves the work.",
         "ramp_revolutions": "Length of a ramped transition.",
     },
+    "Control": {
+        "control_interval_s": "Time between its reports of speed, feed and tool.",
+        "control_delay_s": "How old they are.",
+    },
     "Measuring chain": {
         "sample_rate_hz": "Sample rate.",
         "frame": "fx and fy, or the paper's ft and fr.",

@@ -1,0 +1,1 @@
+"""Machine controls. They are only read."""

@@ -1,0 +1,73 @@
+"""`chipwatch acquire` and `chipwatch-sim machine` as real processes on loopback."""
+
+import re
+import subprocess
+import sys
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import tomli_w
+
+from tests.support.service import clean_environment, wait_until
+
+
+def write_toml(path, scenario, **tables):
+    """The scenario's session, with acquire's own tables."""
+    session = scenario.session_config().model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    path.write_text(tomli_w.dumps(session | tables))
+    return path
+
+
+class Running:
+    """A process whose output goes to a file."""
+
+    def __init__(self, log, *arguments, stdin=subprocess.DEVNULL):
+        self._log = log
+        with log.open("wb") as output:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", *map(str, arguments)],
+                env=clean_environment(),
+                stdin=stdin,
+                stdout=output,
+                stderr=output,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+
+    @property
+    def output(self):
+        return self._log.read_text(errors="replace")
+
+    def says(self, pattern):
+        def found():
+            running = self.process.poll() is None
+            match = re.search(pattern, self.output)
+            assert match or running, self.output
+            return match
+
+        return wait_until(found, what=pattern)
+
+    def succeeds(self):
+        assert self.process.wait(200) == 0, self.output
+        return self.output
+
+
+def acquiring(service, source, config, session, *flags, module=("chipwatch",), **options):
+    arguments = ["acquire", source, "--config", config, "--session", session, "--url", service.url, *flags]
+    return Running(config.with_name(f"{session}.log"), *module, *arguments, **options)
+
+
+@contextmanager
+def simulated_machine(log, *flags):
+    ports = ["--labamp-port", 0, "--mtconnect-port", 0]
+    with Running(log, "chipwatch_sim", "machine", *ports, *flags) as running:
+        running.says("The machining begins")
+        urls = dict(re.findall(r"^(\w+).* (\S+://\S+)$", running.output, re.MULTILINE))
+        yield SimpleNamespace(
+            running=running, labamp=urls["Amplifier"], mtconnect=urls["MTConnect"], opcua=urls.get("OPC")
+        )
