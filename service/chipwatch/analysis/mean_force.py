@@ -65,7 +65,9 @@ class _Course:
         config = config.model_copy(update={"signal": stronger, "estimators": config.estimators[:1]})
         for estimate, _ in looks(config, blocks, LocalSession(Pipeline(config))):
             self._add(estimate)
-        self.cut = max(self.steady, key=lambda each: (each.is_tracked, len(each)), default=_Stretch(0, 0))
+        revolution = 60 * config.signal.sample_rate_hz / config.cut.spindle_rpm
+        long = [each for each in self.steady if len(each) >= revolution]
+        self.cut = max(long, key=lambda each: (each.is_tracked, len(each)), default=_Stretch(0, 0))
         if not self.cut.is_tracked and self.air:  # the middle of the longest cut is the best that there is
             ends = [0, *(end for air in self.air for end in (air.start, air.stop)), self.end]
             start, stop = max(zip(ends[::2], ends[1::2], strict=True), key=lambda cut: cut[1] - cut[0])
