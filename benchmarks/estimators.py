@@ -13,7 +13,7 @@ from benchmarks._load import verdict
 from chipwatch.estimators.base import Samples
 from chipwatch.mechanics.geometry import NO_RUNOUT
 from chipwatch.mechanics.laws import typical_law
-from chipwatch.session.pipeline import warm_up
+from chipwatch.session.warm_up import warm_up
 from chipwatch_sim import Scenario
 from tests.support.oracles import discs_of, force, numpy_enkf, slopes
 from tests.support.problems import Bench
@@ -35,7 +35,7 @@ def ours(name):
     def job(bench):
         """Geometry included: that of the skipped samples too. In blocks of 100, as in a stream."""
         estimator, angles = bench.estimator(name), np.radians(bench.record.angle_deg)
-        geometry, law, whole, chips = bench.setting.geometry, typical_law(), bench.samples(), np.empty(100)
+        geometry, law, whole, chips = bench.setup.geometry, typical_law(), bench.samples(), np.empty(100)
         rows = np.empty((100, geometry.columns))
         for start in range(0, angles.size, 100):
             part = slice(start, start + 100)

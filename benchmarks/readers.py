@@ -38,7 +38,8 @@ def work(task, path):
     if task == "identify":
         from chipwatch.analysis.local import LocalSession
         from chipwatch.analysis.run import run
-        from chipwatch.session.pipeline import Pipeline, warm_up
+        from chipwatch.session.pipeline import Pipeline
+        from chipwatch.session.warm_up import warm_up
 
         warm_up()
     started = time.perf_counter()

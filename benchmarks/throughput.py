@@ -15,7 +15,8 @@ from benchmarks._load import (
     verdict,
 )
 from chipwatch.protocol.frame import decode_frame
-from chipwatch.session.pipeline import Pipeline, warm_up
+from chipwatch.session.pipeline import Pipeline
+from chipwatch.session.warm_up import warm_up
 from tests.support.service import cpu_s
 
 CASES = [

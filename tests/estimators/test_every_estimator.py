@@ -50,7 +50,7 @@ def test_all_three_directions_are_identified(name, model, frame):
     bench = Bench(Scenario(model=model, frame=frame, axial=True, snr_db=40, material="aluminium"))
     estimator = bench.estimator(name)
     estimator.update(bench.samples())
-    found, truth = (bench.setting.law.levels(v)[::2] for v in (estimator.moments()[0], bench.truth))
+    found, truth = (bench.setup.law.from_coefficients(v)[::2] for v in (estimator.moments()[0], bench.truth))
     assert found == pytest.approx(truth, rel=0.02)
 
 

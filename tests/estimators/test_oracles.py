@@ -92,7 +92,7 @@ def test_a_members_force_keeps_its_error_bound_over_the_whole_box(feed_mm, bound
         np.zeros(101),
         bench.record.chip_sum_mm[90] / 23,
     )
-    unit, rate = enkf._scales(True, bench.setting.law.chip_mm)
+    unit, rate = enkf._scales(True, bench.setup.law.chip_mm)
     terms = enkf._terms(bench.rows, 90, 0, unit)
     enkf._predict(members, 0, terms, 0, terms, True, rate, predicted)
     assert predicted == pytest.approx(1000 * 2 * chip_mm ** (1 - members[1]), rel=bound)

@@ -5,15 +5,17 @@ from hypothesis import strategies as st
 
 from chipwatch.mechanics import discs
 from chipwatch.mechanics.laws import EXPONENTS, INTERPOLATION_ERROR, TERMS, ForceLaw
-from chipwatch.signal.setting import Setting
+from chipwatch.tracking.setup import Setup
 from chipwatch_sim import Scenario, simulate
 
 
 def model_rows(scenario, angles, runout=None):
-    setting, direction = Setting.first(scenario.session_config()), np.radians(scenario.runout_angle_deg)
+    setting, direction = Setup.first(scenario.session_config()), np.radians(scenario.runout_angle_deg)
     if runout is None:
         runout = scenario.runout_um / 1000 * np.array([np.cos(direction), np.sin(direction)])
-    law = setting.law.levels(np.array([*scenario.sharp_coefficients.values(), 0, 0][:6], dtype=float))
+    law = setting.law.from_coefficients(
+        np.array([*scenario.sharp_coefficients.values(), 0, 0][:6], dtype=float)
+    )
     rows, chips = np.empty((angles.size, setting.geometry.columns)), np.empty(angles.size)
     setting.geometry.fill(angles, runout, law, rows, chips)
     return rows, chips, discs.forces(rows, law)

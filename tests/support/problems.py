@@ -4,7 +4,7 @@ import numpy as np
 
 from chipwatch.estimators import create
 from chipwatch.estimators.base import DEFAULT_BOUNDS, Problem, Samples
-from chipwatch.signal.setting import Setting
+from chipwatch.tracking.setup import Setup
 from chipwatch_sim import Dynamometer, simulate
 
 
@@ -15,8 +15,8 @@ class Bench:
             simulate(scenario),
             scenario.session_config(**overrides),
         )
-        self.setting = Setting.first(self.config)
-        self.rows, chips = self.setting.geometry.rows(np.radians(self.record.angle_deg))
+        self.setup = Setup.first(self.config)
+        self.rows, chips = self.setup.geometry.rows(np.radians(self.record.angle_deg))
         self.use = chips >= 0.01
         self.forces = np.full((len(chips), 3), np.nan)
         self.forces[:, : len(self.record.forces)] = self.record.forces.T
@@ -26,9 +26,7 @@ class Bench:
 
     def estimator(self, name, seed=0):
         """Started from 70 % to 150 % of the truth."""
-        estimator = create(
-            name, Problem(self.setting.law, self.scenario.frame, self.bounds, seed), self.config
-        )
+        estimator = create(name, Problem(self.setup.law, self.scenario.frame, self.bounds, seed), self.config)
         for pair, truth in enumerate(self.truth.reshape(-1, 2)):
             estimator.start(pair, 0.7 * truth, 1.5 * truth)
         return estimator
@@ -38,5 +36,5 @@ class Bench:
         return Samples(self.rows[which], self.forces[which], self.use[which], self.variance, per_revolution)
 
     def kc_error(self, estimator):
-        level = self.setting.law.levels(estimator.moments()[0])[0]
+        level = self.setup.law.from_coefficients(estimator.moments()[0])[0]
         return level / self.record.kc[-1] - 1

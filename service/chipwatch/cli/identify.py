@@ -38,7 +38,8 @@ def identify(
     from chipwatch.analysis.report import Report
     from chipwatch.analysis.run import run
     from chipwatch.recordings.estimates_csv import EstimatesCsv
-    from chipwatch.session.pipeline import Pipeline, warm_up
+    from chipwatch.session.pipeline import Pipeline
+    from chipwatch.session.warm_up import warm_up
 
     with ExitStack() as stack:
         page_file = stack.enter_context(replacing(report)) if report else None

@@ -1,6 +1,6 @@
 """An estimator that picks its own agility: interacting Kalman filters, from static to fast.
 
-Each filter tracks (level, shape, rate of the level) of the three directions; see `mechanics.laws`. They
+Each filter tracks (kc, exponent, rate of the kc) of the three directions; see `mechanics.laws`. They
 differ only in how fast they let these change. A filter's weight follows its likelihood, and one that has
 lost its weight is pulled towards the others, so none is astray when its time comes. Time is
 counted in revolutions of used samples, so skipping changes nothing. Filters lie along the last axis.
@@ -13,13 +13,13 @@ import numpy as np
 from chipwatch.config import AdaptiveConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
-from chipwatch.mechanics.laws import TERMS, coefficient_moments, coefficient_slopes, to_coefficients, to_level
+from chipwatch.mechanics.laws import TERMS, coefficient_moments, coefficient_slopes, to_coefficients, to_kc
 from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
 from chipwatch.numerics.linalg import dot
 
-# One column a filter. Random walks are per square root of a revolution, and relative to the level.
+# One column a filter. Random walks are per square root of a revolution, and relative to the kc.
 # The first filter is static, the last takes steps, and those between follow ever faster trends.
-# Per filter: rate's walk, rate at the start, level's walk, shape's walk, how often a revolution it ends by
+# Per filter: rate's walk, rate at the start, kc's walk, exponent's walk, how often a revolution it ends by
 # itself, weight at the start.
 FILTERS = np.array(
     [
@@ -33,12 +33,12 @@ FILTERS = np.array(
         [0.0, 0.0, 0.4, 3e-2, 8.0, 1e-3],
     ]
 ).T.copy()
-RATE_WALK, FIRST_RATE, LEVEL_WALK, SHAPE_WALK, ENDING, FIRST_WEIGHT = range(6)
+RATE_WALK, FIRST_RATE, KC_WALK, EXPONENT_WALK, ENDING, FIRST_WEIGHT = range(6)
 COUNT, SIZE = 8, 9
 _STEPS_PER_REVOLUTION = 32
 _COMMON = 0.7  # correlation of the tangential and radial changes: wear raises both
 
-# Layout of the state, in rows of COUNT: counter, each direction's reference level, weights, evidence since
+# Layout of the state, in rows of COUNT: counter, each direction's reference kc, weights, evidence since
 # the last mixing, x, P.
 SINCE_STEP, REFERENCE, WEIGHT, SQUARES, PRODUCT, X, COVARIANCE = 0, 1, 2, 3, 4, 5, 5 + SIZE
 
@@ -49,12 +49,12 @@ def _add_term(
 ) -> None:
     """Take one direction's force from the errors in work[4], and write its two slopes from work[slot] on."""
     for f in range(COUNT):
-        level, x = table[X + 3 * direction, f], table[X + 3 * direction + 1, f] - 0.5
+        kc, x = table[X + 3 * direction, f], table[X + 3 * direction + 1, f] - 0.5
         value, slope = rows[i, first + TERMS - 1], 0.0
         for k in range(TERMS - 2, -1, -1):
             slope = slope * x + value
             value = value * x + rows[i, first + k]
-        work[4, f] -= sign * level * value
+        work[4, f] -= sign * kc * value
         work[slot, f], work[slot + 1, f] = sign * value, sign * table[REFERENCE, direction] * slope
 
 
@@ -119,7 +119,7 @@ def _mixture(table: Floats, weights: Floats, size: int, mean: Floats, covariance
 
 @kernel
 def _joint_scale(mean: Floats, a: int, b: int) -> float:
-    """Covariance of the levels at a and b, when each changes by a relative one sigma."""
+    """Covariance of the kc values at a and b, when each changes by a relative one sigma."""
     related, floor = 1.0 if a == b else _COMMON if a + b == 3 else 0.0, 0.1 * abs(mean[0])
     return float(related * max(abs(mean[a]), floor) * max(abs(mean[b]), floor))
 
@@ -130,7 +130,7 @@ def _interact(
 ) -> None:
     """Let each filter end with its probability in `ending`, and all take over from those that do.
 
-    Steps get half of that weight, since a step is soon over and needs it. Levels and shapes are inherited;
+    Steps get half of that weight, since a step is soon over and needs it. kc and exponents are inherited;
     rates start afresh, or the fast filters' would swamp the slow ones'.
     """
     freed = dot(ending, table[WEIGHT])
@@ -172,18 +172,18 @@ def _advance(table: Floats, size: int, dt: float, filters: Floats, mean: Floats)
         for b in range(0, size, 3):
             scale = dt * _joint_scale(mean, a, b)
             for f in range(COUNT):
-                table[COVARIANCE + a * SIZE + b, f] += scale * filters[LEVEL_WALK, f] ** 2
+                table[COVARIANCE + a * SIZE + b, f] += scale * filters[KC_WALK, f] ** 2
                 table[COVARIANCE + (a + 2) * SIZE + b + 2, f] += scale * filters[RATE_WALK, f] ** 2
         for f in range(COUNT):
             if table[COVARIANCE + (a + 1) * (SIZE + 1), f] < 0.09:  # no less known than its box
-                table[COVARIANCE + (a + 1) * (SIZE + 1), f] += dt * filters[SHAPE_WALK, f] ** 2
+                table[COVARIANCE + (a + 1) * (SIZE + 1), f] += dt * filters[EXPONENT_WALK, f] ** 2
 
 
 @vector_kernel
 def _rescale(table: Floats, size: int, mean: Floats) -> None:
-    """Move the level that the shape's slope is taken at, and scale P with it, as a filter in log level would.
+    """Move the kc that the exponent's slope is taken at, and scale P with it, as a filter in log kc would.
 
-    Otherwise the level's own jitter passes for information on a shape that the cut does not show.
+    Otherwise the kc's own jitter passes for information on an exponent that the cut does not show.
     """
     for a in range(0, size, 3):
         ratio = mean[a] / table[REFERENCE, a // 3]
@@ -197,16 +197,18 @@ def _rescale(table: Floats, size: int, mean: Floats) -> None:
 
 @kernel
 def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Floats) -> None:
-    """Project each filter on the box. A shape that is moved takes along what is correlated with it."""
+    """Project each filter on the box. An exponent that is moved takes along what is correlated with it."""
     for a in range(0, size, 3):
         row = 2 * a // 3
         low, high = (bounds[0, row + 1], bounds[1, row + 1]) if kienzle else (-2.0, 3.0)
         if not kienzle and bounds[0, row] >= 0 and bounds[0, row + 1] >= 0:
             low, high = 0.0, 1.0
         for f in range(COUNT):
-            shape = table[X + a + 1, f]
-            if not low <= shape <= high:
-                push = (min(max(shape, low), high) - shape) / table[COVARIANCE + (a + 1) * (SIZE + 1), f]
+            exponent = table[X + a + 1, f]
+            if not low <= exponent <= high:
+                push = (min(max(exponent, low), high) - exponent) / table[
+                    COVARIANCE + (a + 1) * (SIZE + 1), f
+                ]
                 for b in range(size):
                     table[X + b, f] += push * table[COVARIANCE + b * SIZE + a + 1, f]
             k, m = to_coefficients(kienzle, h0, table[X + a, f], table[X + a + 1, f])
@@ -215,7 +217,7 @@ def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Float
                 min(max(m, bounds[0, row + 1]), bounds[1, row + 1]),
             )
             if k_in != k or m_in != m:
-                table[X + a, f], table[X + a + 1, f] = to_level(kienzle, h0, k_in, m_in)
+                table[X + a, f], table[X + a + 1, f] = to_kc(kienzle, h0, k_in, m_in)
 
 
 @kernel
@@ -293,19 +295,19 @@ class Adaptive(Estimator):
 
     def start(self, pair: int, low: Floats, high: Floats) -> None:
         kienzle, h0, _ = self._box
-        level, shape = to_level(kienzle, h0, *((low + high) / 2).tolist())
+        kc, exponent = to_kc(kienzle, h0, *((low + high) / 2).tolist())
         spread = (high - low) / math.sqrt(12)
-        # The level is left wide open, since the first samples settle it; the shape keeps its spread.
-        slopes = coefficient_slopes(kienzle, h0, level, shape)
-        level_spread = 3 * spread[0] / max(abs(slopes[0]), 0.1)
-        shape_spread = min(spread[1] / max(abs(slopes[3]), 1e-9), 0.3)
+        # The kc is left wide open, since the first samples settle it; the exponent keeps its spread.
+        slopes = coefficient_slopes(kienzle, h0, kc, exponent)
+        kc_spread = 3 * spread[0] / max(abs(slopes[0]), 0.1)
+        exponent_spread = min(spread[1] / max(abs(slopes[3]), 1e-9), 0.3)
         table, own = self.state.reshape(-1, COUNT), slice(3 * pair, 3 * pair + 3)
-        table[X:COVARIANCE][own] = np.array([level, shape, 0.0])[:, None]
-        table[REFERENCE, pair] = level
+        table[X:COVARIANCE][own] = np.array([kc, exponent, 0.0])[:, None]
+        table[REFERENCE, pair] = kc
         p = table[COVARIANCE:].reshape(SIZE, SIZE, COUNT)
         p[own, :] = p[:, own] = 0
         for offset, sigma in enumerate(
-            [level_spread, shape_spread, max(abs(level), level_spread) * FILTERS[FIRST_RATE]]
+            [kc_spread, exponent_spread, max(abs(kc), kc_spread) * FILTERS[FIRST_RATE]]
         ):
             p[3 * pair + offset, 3 * pair + offset] = sigma**2
         if pair == 0:

@@ -1,7 +1,7 @@
 """The sum over teeth and discs, for each sample.
 
 A sample's *row* holds all that later stages need of the geometry. With P, Q and U the sums of the law's
-polynomial weighted by -cos φ, sin φ and 1, and t, r, a the three directions' levels and shapes,
+polynomial weighted by -cos φ, sin φ and 1, and t, r, a the three directions' kc values and exponents,
 
     Fx = t(P) - r(Q)        Fy = t(Q) + r(P)        Fz = a(U)
 
@@ -237,7 +237,7 @@ def fill_rows(
 
 @kernel
 def force(rows: Floats, i: int, law: Floats) -> tuple[float, float, float]:
-    """Row i's force for `law`, the (level, shape) of each direction."""
+    """Row i's force for `law`, the (kc, exponent) of each direction."""
     if rows[i, U] == 0:  # no tooth cuts
         return 0.0, 0.0, 0.0
     x = law[0] * polynomial(rows, i, P, law[1])[0] - law[2] * polynomial(rows, i, Q, law[3])[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from chipwatch.config import CutConfig, Frame, ToolConfig
 from chipwatch.mechanics import discs
-from chipwatch.mechanics.laws import EXPONENTS, TERMS, TYPICAL_SHAPES, ForceLaw, typical_law
+from chipwatch.mechanics.laws import EXPONENTS, TERMS, TYPICAL_EXPONENTS, ForceLaw, typical_law
 from chipwatch.numerics.compiled import Flags, Floats
 
 TURN = 2 * math.pi
@@ -147,7 +147,7 @@ class Geometry:
 
     @cached_property
     def unit_force(self) -> Floats:
-        """One revolution of x and y force for a typical law of level 1."""
+        """One revolution of x and y force for a typical law of kc 1."""
         return discs.forces(self.table[0], typical_law())[:, :2]
 
     @cached_property
@@ -178,7 +178,7 @@ class Geometry:
     @cached_property
     def reference_row(self) -> Floats:
         """As `mean_row` for a typical law, but as if every chip were the reference chip."""
-        row, powers = self.mean_row.copy(), (TYPICAL_SHAPES[0] - 0.5) ** np.arange(TERMS)
+        row, powers = self.mean_row.copy(), (TYPICAL_EXPONENTS[0] - 0.5) ** np.arange(TERMS)
         single = self.law.matrix @ (self.reference_chip_mm / self.law.chip_mm) ** EXPONENTS
         for first in (discs.P, discs.Q, discs.U):
             row[first : first + TERMS] = single * (row[first : first + TERMS] @ powers) / (single @ powers)

@@ -31,8 +31,8 @@ def _revolution(geometry: Geometry, known: Knowledge) -> tuple[Floats, Floats]:
     """Force [angle, channel], and its slopes [coefficient, angle, channel]."""
     law = replace(geometry.law, chip_mm=reference_chip_mm(geometry.tool, geometry.cut))
     rows = replace(geometry, law=law).rows(_ANGLES, known.runout)[0]
-    force, steps = forces(rows, law.levels(known.mean)), 1e-6 * (np.abs(known.mean) + 1)
-    moved = np.array([forces(rows, law.levels(known.mean + step)) for step in np.diag(steps)])
+    force, steps = forces(rows, law.from_coefficients(known.mean)), 1e-6 * (np.abs(known.mean) + 1)
+    moved = np.array([forces(rows, law.from_coefficients(known.mean + step)) for step in np.diag(steps)])
     return force, (moved - force) / steps[:, None, None]
 
 

@@ -1,15 +1,26 @@
 """When a wear indicator will reach a limit, from a line through the tool's life or its later half."""
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.checkpoint import Stateful
 from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.state import stored
 
-_MOST_BINS, _FEWEST_BINS = 64, 8
-_SIGNIFICANT = 5.0  # standard errors
+
+@dataclass(frozen=True)
+class Limits:
+    most_bins: int = 64
+    fewest_bins: int = 8
+    significant_sigmas: float = 5.0  # of the slope
+    same_pace_sigmas: float = 2.5  # within which the later half's slope is that of the whole life
+    interval_sigmas: float = 2.2  # Student's 95 % for few bins
+    most_memory: float = 0.9  # correlation of neighbouring residuals
+
+
+LIMITS = Limits()
 
 
 class _Line(NamedTuple):
@@ -35,19 +46,20 @@ def _line(bins: Floats, column: int) -> tuple[float, ...]:
     for i in range(count):
         residual = bins[i, column] - mean - slope * (bins[i, 0] - middle)
         squares, lagged, last = squares + residual**2, lagged + residual * last, residual
-    memory = min(max(lagged / squares, 0.0), 0.9)
+    memory = min(max(lagged / squares, 0.0), LIMITS.most_memory)
     variance = squares / (count - 2) * (1 + memory) / (1 - memory)
     return middle, mean, slope, math.sqrt(variance / spread), variance / count, bins[-1, 0] - bins[0, 0]
 
 
-class Trend(Stateful):
-    """Keeps means of (time, tangential, radial) in bins that double in width as the life goes on."""
+@stored
+@dataclass
+class Trend:
+    """Keeps means of (time, kc, radial kc) in bins that double in width as the life goes on."""
 
-    STATE = ("bins", "width", "sums", "count")
-
-    def __init__(self) -> None:
-        self.bins: list[list[float]] = []
-        self.width, self.count, self.sums = 8, 0, [0.0] * 3
+    bins: list[list[float]] = field(default_factory=list)
+    width: int = 8  # revolutions
+    count: int = 0  # of those in the open bin, which has these sums
+    sums: list[float] = field(default_factory=lambda: [0.0] * 3)
 
     def add(self, *values: float) -> bool:
         """Returns whether a bin was completed."""
@@ -56,28 +68,30 @@ class Trend(Stateful):
             return False
         self.bins.append([s / self.count for s in self.sums])
         self.count, self.sums = 0, [0.0] * 3
-        if len(self.bins) == _MOST_BINS:
+        if len(self.bins) == LIMITS.most_bins:
             self.bins, self.width = (
                 np.array(self.bins).reshape(-1, 2, 3).mean(axis=1).tolist(),
                 2 * self.width,
             )
         return True
 
-    def crossing(self, column: int, limit: float, least_rise: float) -> list[float] | None:
+    def crossing(self, column: int, limit: float, least_rise: float) -> tuple[float, float, float] | None:
         """The time at which a column reaches `limit`, with its 95 % interval; None without a clear rise."""
-        if len(self.bins) < _FEWEST_BINS:
+        if len(self.bins) < LIMITS.fewest_bins:
             return None
         bins = np.array(self.bins)
-        later = bins[-max(_FEWEST_BINS, len(bins) // 2) :]
+        later = bins[-max(LIMITS.fewest_bins, len(bins) // 2) :]
         line, whole = _Line(*_line(later, column)), _Line(*_line(bins, column))
-        if abs(whole.slope - line.slope) < 2.5 * line.error:  # wear has kept its pace, so all of it counts
+        if abs(whole.slope - line.slope) < LIMITS.same_pace_sigmas * line.error:
             line = whole
         middle, mean, slope, error, mean_variance, span = line
-        if slope <= _SIGNIFICANT * error or slope * span < least_rise:
+        if slope <= LIMITS.significant_sigmas * error or slope * span < least_rise:
             return None
         gap, gap_error = limit - mean, 2 * math.sqrt(mean_variance + (least_rise / 2) ** 2)
-        return [
+        return (
             middle + gap / slope,
-            middle + (gap - gap_error) / (slope + math.copysign(2.2 * error, gap - gap_error)),
-            middle + (gap + gap_error) / (slope - math.copysign(2.2 * error, gap + gap_error)),
-        ]
+            middle
+            + (gap - gap_error) / (slope + math.copysign(LIMITS.interval_sigmas * error, gap - gap_error)),
+            middle
+            + (gap + gap_error) / (slope - math.copysign(LIMITS.interval_sigmas * error, gap + gap_error)),
+        )

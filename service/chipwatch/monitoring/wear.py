@@ -1,134 +1,155 @@
 """Tool wear: the rise of kc and the radial kc over the sharp tool's, at the same chip thickness."""
 
 import math
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Literal, get_args
 
-import numpy as np
-
-from chipwatch.checkpoint import Stateful
 from chipwatch.config import BaselineConfig, MonitoringConfig
 from chipwatch.mechanics.laws import ForceLaw
-from chipwatch.monitoring.indicator import Indicator
+from chipwatch.monitoring.indicator import Baseline, Indicator
 from chipwatch.monitoring.trend import Trend
-from chipwatch.numerics.compiled import Floats
-from chipwatch.signal.tracker import FROM_DRIFT, LEAN, OTHER, SHAPE_VARIANCE, TRACKED
+from chipwatch.numerics.state import stored
+from chipwatch.protocol.results import TimeToLimit, Wear
+from chipwatch.tracking.tracker import Tracker
 
-_LEVELS = ("ok", "warning", "alarm")
-_SHAPE_DOUBT = 0.04  # on real tools one cut's exponent does not carry to another feed better than this
-_HELD_LAPS = 2  # a lap counts only once it is clear that no exit began in it
-_LEAST_RISES = (0.01, 0.03)  # of each baseline, for a trend: about its error, beyond the noise
+Level = Literal["ok", "warning", "alarm"]
+LEVELS: tuple[Level, ...] = get_args(Level)
 
 
-class WearMonitor(Stateful):
-    """Reads the tracker's coefficients, lap by lap, so that events do not depend on the estimators chosen."""
+@dataclass(frozen=True)
+class Limits:
+    precisions: tuple[float, float] = (0.003, 0.005)  # relative sigma aimed at: kc, radial kc
+    least_rises: tuple[float, float] = (0.01, 0.03)  # of each baseline, for a trend: about its error
+    exponent_sigma: float = 0.04  # on real tools one cut's exponent carries to another feed no better
+    held_revolutions: int = 2  # one counts only once it is clear that no exit began in it
+    radial_margin: float = 0.01  # the larger of two noisy figures reports early: the noisier gives up a sigma
 
-    STATE = (
-        "tangential", "radial", "trend", "chip_mm", "cutting_s", "level", "blur", "crossing", "rises",
-        "recent", "leans",
-    )  # fmt: skip
 
-    def __init__(self, config: MonitoringConfig, law: ForceLaw, baseline: BaselineConfig | None) -> None:
-        self._config, self._law = config, law
+LIMITS = Limits()
+
+
+@stored
+@dataclass
+class Reading:
+    """One revolution's. Each pair is tangential, then radial."""
+
+    time_s: float
+    kc: list[float]  # at the baseline's chip
+    exponent_factors: list[float]
+    systematic: list[float]
+
+
+@stored
+@dataclass
+class ToolWear:
+    """All that is known of one tool's wear."""
+
+    tangential: Indicator
+    radial: Indicator
+    chip_mm: float | None = None  # of the baseline
+    cutting_s: float = 0.0
+    level: Level = "ok"
+    trend: Trend = field(default_factory=Trend)
+    limit_at_s: tuple[float, float, float] | None = None  # cutting time of the alarm, with its 95 % interval
+    recent: list[Reading] = field(default_factory=list)  # not yet counted
+
+    @classmethod
+    def new(cls, baseline: BaselineConfig | None) -> "ToolWear":
+        given = (baseline.kc, baseline.radial_kc) if baseline else (None, None)
+        tangential, radial = (
+            Indicator(precision, Baseline(kc, final=kc is not None))
+            for precision, kc in zip(LIMITS.precisions, given, strict=True)
+        )
+        return cls(tangential, radial, baseline.chip_mm if baseline else None)
+
+
+class WearMonitor:
+    """Reads the tracker's coefficients, so that events do not depend on the estimators chosen."""
+
+    def __init__(self, config: MonitoringConfig, law: ForceLaw, tool: ToolWear) -> None:
+        self._config, self._law, self.tool = config, law, tool
         self._limits = (config.warning_percent / 100, config.alarm_percent / 100)
-        self.tangential = Indicator(0.003, baseline.kc if baseline else None)
-        self.radial = Indicator(0.005, baseline.radial_kc if baseline else None)
-        self.trend = Trend()
-        self.chip_mm = baseline.chip_mm if baseline else None
-        self.cutting_s, self.level = 0.0, 0
-        self.blur = [0.0, 0.0]  # relative sigma of each indicator that no smoothing removes
-        self.crossing: list[float] | None = None
-        self.recent: list[list[list[float]]] = []  # laps not yet counted
-        self.leans: list[float] | None = None  # by what share each level moves with its shape
-        self.rises: list[list[float] | None] = [None, None]  # each indicator's, with its sigma
 
-    def add(self, law: Floats, doubt: Floats, chip_mm: float, gaps: bool) -> list[tuple[str, str]]:
-        """Take in a lap's levels and shapes, found at `chip_mm`. Returns events as (kind, message).
+    def add(self, tracker: Tracker) -> list[tuple[str, str]]:
+        """Take in an accepted revolution. Returns events as (kind, message)."""
+        tool, known, chip_mm = self.tool, tracker.uncertainty, tracker.setup.geometry.reference_chip_mm
+        tool.chip_mm = tool.chip_mm or chip_mm
+        distance, reading = abs(math.log(chip_mm / tool.chip_mm)), Reading(tool.cutting_s, [], [], [])
+        from_zero = math.sqrt(max(known.systematic.tracked.item(0), known.from_drift.item(0)))
+        for pair, indicator in enumerate((tool.tangential, tool.radial)):
+            if indicator.sensitivity is None:
+                indicator.sensitivity = min(max(known.sensitivity.item(pair), -1.0), 1.0)
+            kc, exponent = tracker.law[2 * pair : 2 * pair + 2].tolist()
+            carried = distance * math.sqrt(known.exponent_variance[pair] + LIMITS.exponent_sigma**2)
+            zero = 0.0 if tracker.setup.zero_between_teeth else from_zero / max(abs(kc), 1e-9)
+            reading.kc.append(self._law.specific_force(kc, exponent, tool.chip_mm))
+            reading.exponent_factors.append(math.exp(indicator.sensitivity * exponent))
+            reading.systematic.append(math.hypot(carried, zero))
+        tool.recent.append(reading)
+        return self._count(tool.recent.pop(0)) if len(tool.recent) > LIMITS.held_revolutions else []
 
-        `doubt` is the tracker's. With `gaps` between the teeth, the zero is sure.
-        """
-        if self.chip_mm is None:
-            self.chip_mm = chip_mm
-        if self.leans is None:
-            self.leans = np.clip(doubt[:2, OTHER, LEAN], -1, 1).tolist()
-        distance, lap = abs(math.log(chip_mm / self.chip_mm)), [[self.cutting_s]]
-        from_zero = 0.0 if gaps else math.sqrt(max(doubt[0, TRACKED, 0], doubt[0, OTHER, FROM_DRIFT]))
-        for pair, lean in enumerate(self.leans):
-            level, shape = law[2 * pair : 2 * pair + 2].tolist()
-            carried = distance * math.sqrt(doubt[pair, OTHER, SHAPE_VARIANCE] + _SHAPE_DOUBT**2)
-            blur = math.hypot(carried, from_zero / max(abs(level), 1e-9))
-            lap.append([self._law.specific_force(level, shape, self.chip_mm), math.exp(lean * shape), blur])
-        self.recent.append(lap)
-        return self._count(self.recent.pop(0)) if len(self.recent) > _HELD_LAPS else []
-
-    def _count(self, lap: list[list[float]]) -> list[tuple[str, str]]:
-        (time_s,), *pairs = lap
-        for pair, indicator in enumerate((self.tangential, self.radial)):
-            value, lean, self.blur[pair] = pairs[pair]
-            indicator.add(time_s, value, lean)
-            rise = indicator.rise()
-            self.rises[pair] = rise and [rise[0], math.hypot(rise[1], self.blur[pair])]
-        if self.trend.add(time_s, pairs[0][0], pairs[1][0]):
-            self._forecast()
+    def _count(self, reading: Reading) -> list[tuple[str, str]]:
+        tool = self.tool
+        for pair, indicator in enumerate((tool.tangential, tool.radial)):
+            indicator.systematic = reading.systematic[pair]
+            indicator.add(reading.time_s, reading.kc[pair], reading.exponent_factors[pair])
+        if tool.trend.add(reading.time_s, *reading.kc):
+            tangential, radial = self._crossing(0, tool.tangential), self._crossing(1, tool.radial)
+            # The radial forecast is the noisier one, so it has to be clearly the earlier.
+            tool.limit_at_s = (
+                radial if radial and (not tangential or radial[2] < tangential[1]) else tangential
+            )
         return self._events()
 
-    def discard_recent(self) -> None:
-        self.recent = []
-
-    def _crossing(self, pair: int, baseline: float | None) -> list[float] | None:
-        if baseline is None:
+    def _crossing(self, pair: int, indicator: Indicator) -> tuple[float, float, float] | None:
+        if (baseline := indicator.baseline.kc) is None:
             return None
-        least_rise = baseline * max(_LEAST_RISES[pair], self.blur[pair])
-        return self.trend.crossing(pair + 1, baseline * (1 + self._limits[1]), least_rise)
-
-    def _forecast(self) -> None:
-        tangential = self._crossing(0, self.tangential.baseline.value)
-        radial = self._crossing(1, self.radial.baseline.value)
-        # The radial forecast is the noisier one, so it has to be clearly the earlier.
-        self.crossing = radial if radial and (not tangential or radial[2] < tangential[1]) else tangential
+        least_rise = baseline * max(LIMITS.least_rises[pair], indicator.systematic)
+        return self.tool.trend.crossing(pair + 1, baseline * (1 + self._limits[1]), least_rise)
 
     def _events(self) -> list[tuple[str, str]]:
-        tangential, radial = self.rises
+        tangential, radial, level = (
+            self.tool.tangential.rise(),
+            self.tool.radial.rise(),
+            LEVELS.index(self.tool.level),
+        )
         if tangential is None:
             return []
-        # Taking the larger of two noisy figures would report early, so the noisier gives up one sigma.
-        readings = [("kc", tangential[0], tangential[1], 0.0)]
+        rises, events = [("kc", *tangential, 0.0)], []
         if radial:
-            readings.append(("The radial kc", radial[0], radial[1], min(radial[1], 0.01)))
-        events = []
-        while self.level < 2:
-            limit = self._limits[self.level]
-            over = [r for r in readings if r[1] - r[3] >= limit and r[1] - 2 * r[2] >= limit / 2]
-            if not over:
-                break
-            self.level += 1
-            name, rise, kind = over[0][0], over[0][1], _LEVELS[self.level]
-            message = (
-                f"{name} is {100 * rise:.1f} % above the baseline; the {kind} limit is {100 * limit:g} %."
-            )
-            events.append((f"wear_{kind}", message))
-        slack = self._config.hysteresis_percent / 100
-        while self.level and all(r[1] + r[2] < self._limits[self.level - 1] - slack for r in readings):
-            self.level -= 1
+            rises.append(("The radial kc", *radial, min(radial[1], LIMITS.radial_margin)))
+        for limit, kind in zip(self._limits[level:], LEVELS[level + 1 :], strict=True):
+            for name, rise, sigma, margin in rises:
+                if rise - margin >= limit and rise - 2 * sigma >= limit / 2:
+                    message = f"{name} is {100 * rise:.1f} % above the baseline"
+                    events.append((f"wear_{kind}", f"{message}; the {kind} limit is {100 * limit:g} %."))
+                    break
+        level, highest = level + len(events), max(rise + sigma for _, rise, sigma, _ in rises)
+        while level and highest < self._limits[level - 1] - self._config.hysteresis_percent / 100:
+            level -= 1
+        self.tool.level = LEVELS[level]
         return events
 
-    def report(self) -> dict[str, Any] | None:
-        """A `Wear`, as a dictionary; None until there is a baseline."""
-        tangential, radial = self.rises
-        if tangential is None:
+    def report(self) -> Wear | None:
+        """None until there is a baseline."""
+        tool, left = self.tool, None
+        tangential, radial, baseline = tool.tangential.rise(), tool.radial.rise(), tool.tangential.baseline.kc
+        if tangential is None or baseline is None or tool.chip_mm is None:
             return None
-        left = None
-        if self.crossing:
-            times = [0.0 if self.level == 2 else max(time - self.cutting_s, 0.0) for time in self.crossing]
-            left = dict(zip(("seconds", "low_s", "high_s"), times, strict=True))
-        return {
-            "level": _LEVELS[self.level],
-            "kc_percent": 100 * tangential[0],
-            "kc_percent_std": 100 * tangential[1],
-            "radial_percent": radial and 100 * radial[0],
-            "radial_percent_std": radial and 100 * radial[1],
-            "baseline_kc": self.tangential.baseline.value,
-            "baseline_radial_kc": self.radial.baseline.value,
-            "baseline_chip_mm": self.chip_mm,
-            "cutting_time_s": self.cutting_s,
-            "time_to_limit": left,
-        }
+        if tool.limit_at_s:
+            seconds, low, high = (
+                max(at - tool.cutting_s, 0.0) * (tool.level != "alarm") for at in tool.limit_at_s
+            )
+            left = TimeToLimit(seconds=seconds, low_s=low, high_s=high)
+        return Wear(
+            level=tool.level,
+            kc_percent=100 * tangential[0],
+            kc_percent_std=100 * tangential[1],
+            radial_percent=100 * radial[0] if radial else None,
+            radial_percent_std=100 * radial[1] if radial else None,
+            baseline_kc=baseline,
+            baseline_radial_kc=tool.radial.baseline.kc,
+            baseline_chip_mm=tool.chip_mm,
+            cutting_time_s=tool.cutting_s,
+            time_to_limit=left,
+        )

@@ -34,7 +34,7 @@ def folder() -> Path:
     return path
 
 
-class KernelCache(NullCache):  # type: ignore[misc]
+class KernelCache(NullCache):
     """A cache that cannot be read or written costs the time to compile, and nothing else."""
 
     def __init__(self, name: str) -> None:
@@ -53,12 +53,12 @@ class KernelCache(NullCache):  # type: ignore[misc]
             return None
         with suppress(OSError):
             path.touch()
-        return CompileResult._rebuild(context, *payload)
+        return CompileResult._rebuild(context, *payload)  # type: ignore[no-untyped-call]
 
     def save_overload(self, signature: Any, result: Any) -> None:
         path = self._path(signature, result.codegen)
         draft = path.with_suffix(f".kernel{os.getpid()}")
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(dumps(result._reduce()))
+            draft.write_bytes(dumps(result._reduce()))  # type: ignore[no-untyped-call]
             draft.replace(path)

@@ -1,7 +1,4 @@
-"""How kernels are compiled. A kernel is defined after all that it uses.
-
-A named tuple costs numba some 4 µs a call, so the frequent calls pass `named[:]`, which is a plain one.
-"""
+"""How kernels are compiled. A kernel is defined after all that it uses."""
 
 import hashlib
 from collections.abc import Callable
@@ -36,7 +33,9 @@ def _described(value: Any) -> Any:
         return value.py_func.__qualname__
     if isinstance(value, np.ndarray):
         return value.tolist()
-    return value if isinstance(value, int | float | tuple | slice) else getattr(value, "_fields", None)
+    if isinstance(value, type) and hasattr(value, "_fields"):
+        return value, value._fields, list(map(_described, value.__annotations__.values()))
+    return value if isinstance(value, int | float | tuple | slice) else None
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
@@ -62,7 +61,8 @@ def _compile(function: F, reordered: bool, nogil: bool = False) -> F:
     )
     named.__qualname__ = f"{function.__qualname__}_{reordered:d}{nogil:d}{inline:d}{fingerprint(function)}"
     options: dict[str, Any] = {"nogil": nogil, "fastmath": reordered and _REORDERED, "forceinline": inline}
-    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(named)
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(**options)(named)
     compiled._cache = KernelCache(f"{function.__module__}.{named.__qualname__}")
     return cast(F, compiled)
 

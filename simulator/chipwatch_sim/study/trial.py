@@ -9,7 +9,7 @@ from chipwatch.estimators import create
 from chipwatch.estimators.base import Problem, Samples
 from chipwatch.estimators.rls import unguarded_rls
 from chipwatch.numerics.compiled import Floats
-from chipwatch.signal.setting import Setting
+from chipwatch.tracking.setup import Setup
 from chipwatch_sim import Dynamometer, Scenario, simulate
 from chipwatch_sim.scenario import Case
 from chipwatch_sim.study import paper
@@ -40,8 +40,8 @@ class Trial:
     def __init__(self, case: Case) -> None:
         scenario = Scenario(case=case, frame="edge")
         record, self._config = simulate(scenario), scenario.session_config()
-        self._setting = Setting.first(self._config)
-        rows, chip_sums = self._setting.geometry.rows(np.radians(record.angle_deg))
+        self._setup = Setup.first(self._config)
+        rows, chip_sums = self._setup.geometry.rows(np.radians(record.angle_deg))
         self._use = chip_sums >= paper.CHIP_THRESHOLD_MM
         self._rows, self._idle = rows[self._use], chip_sums == 0
         self._noise_n = np.asarray(Dynamometer(scenario).noise_n)
@@ -76,9 +76,7 @@ class Trial:
             options = EnkfStarConfig(inflation_step=method.step, inflation_lambda=method.inflation_lambda)
             config = config.model_copy(update={"enkf_star": options})
         box = np.array([[*paper.BOX_LOW, 0, 0], [*paper.BOX_HIGH, 1, 1]])
-        estimator = create(
-            _ESTIMATORS[method.estimator], Problem(self._setting.law, "edge", box, seed), config
-        )
+        estimator = create(_ESTIMATORS[method.estimator], Problem(self._setup.law, "edge", box, seed), config)
         for pair in range(2):
             estimator.start(pair, low[2 * pair : 2 * pair + 2], high[2 * pair : 2 * pair + 2])
         count = len(self._rows)

@@ -99,7 +99,7 @@ class Jobs:
         # numba refuses to start without a folder to write to, and a service account may have no home.
         if not os.access(Path(__file__).parent, os.W_OK):
             os.environ.setdefault("NUMBA_CACHE_DIR", str(spare_cache))
-        from chipwatch.session.pipeline import warm_up
+        from chipwatch.session.warm_up import warm_up
 
         warm_up(self._report)
         gc.freeze()  # a full collection would otherwise walk all of numba's objects, and stall every session

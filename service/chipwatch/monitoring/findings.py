@@ -1,0 +1,44 @@
+"""What the tracker knew at the end of a revolution, as it is published beside the coefficients."""
+
+from dataclasses import dataclass, field
+
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.numerics.compiled import Floats
+from chipwatch.numerics.state import stored
+from chipwatch.protocol.results import Notice
+from chipwatch.tracking.tracker import Tracker
+from chipwatch.tracking.uncertainty import Uncertainty, no_uncertainty
+
+
+@stored
+@dataclass(frozen=True)
+class Findings:
+    rpm: float | None = None
+    runout: Floats | None = None  # mm; None where it cannot be seen
+    loads: Floats | None = None
+    visible_runout: Floats | None = None  # the part of it that is worth reporting
+    uncertainty: Uncertainty = field(default_factory=no_uncertainty)
+    r2: float | None = None
+    unexplained: float = 0.0  # share of the force's variation that is model error
+    mean_only: bool = False
+    zero_assumed: bool = False
+    notice: Notice | None = None  # from the lock
+
+
+def findings_of(tracker: Tracker, r2: float | None, zero_measured: bool, notice: Notice | None) -> Findings:
+    setup, angle_known = tracker.setup, not tracker.mean_only
+    has_runout = angle_known and setup.config.tool.teeth > 1
+    return Findings(
+        rpm=tracker.filter.mean_speed * setup.config.signal.sample_rate_hz * 60 / TURN
+        if angle_known
+        else None,
+        runout=tracker.runout.copy() if has_runout else None,
+        loads=tracker.loads.copy() if angle_known else None,
+        visible_runout=setup.geometry.visible_runout @ tracker.runout if has_runout else None,
+        uncertainty=tracker.uncertainty,
+        r2=r2,
+        unexplained=tracker.unexplained,
+        mean_only=tracker.mean_only,
+        zero_assumed=not zero_measured,
+        notice=notice,
+    )

@@ -1,0 +1,145 @@
+"""The warnings of an estimate: why there is no number, or why to doubt it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from chipwatch.estimators.bank import Results
+from chipwatch.monitoring.breakage import has_idle_tooth
+from chipwatch.monitoring.findings import Findings
+from chipwatch.protocol.results import Notice
+from chipwatch.tracking import search
+from chipwatch.tracking.exits import ExitDetector
+from chipwatch.tracking.setup import Setup
+from chipwatch.tracking.states import Machine, State
+
+
+@dataclass(frozen=True)
+class Limits:
+    poor_fit: float = 0.06  # share of the force's variation
+    uncertain: float = 0.05  # kc_std over kc
+    unseparated: float = 0.08  # one sigma of the exponent
+    load_change: float = 0.06  # of kc, plus two sigma up to the next: faster than wear
+    load_margin: float = 0.03
+    from_zero: float = 0.03  # one sigma of kc, relative
+    plausible_kc: tuple[float, float] = (100, 20_000)  # N/mm², from plastics to hardened steel at a thin chip
+    interruptions: int = 8  # changes of the cut in a row, with no whole revolution between
+
+
+LIMITS = Limits()
+Warnings = Iterator[tuple[str, str]]
+
+
+def about_state(machine: Machine, notice: Notice | None, interruptions: int, identified: bool) -> Warnings:
+    """`notice` is from the search for the angle."""
+    if interruptions >= LIMITS.interruptions and not machine.in_air:
+        yield (
+            "changes_too_often",
+            "The cut is changed so often that no whole revolution passes between two changes, and the angle "
+            "cannot be followed. Leave at least five revolutions between them.",
+        )
+    if machine.locked and not identified:
+        yield "no_used_samples", "Every sample is below chip_threshold_mm, so nothing is identified."
+        return
+    if notice and not machine.locked:
+        yield notice.code, notice.message
+        if notice.code == "better_fit":
+            yield "poor_fit", "As configured, the model fits too poorly to identify anything."
+    if (warning := machine.rule.warning) and not (notice and machine.state is State.ENTERING):
+        yield warning.code, warning.message
+
+
+def about_fit(findings: Findings, setup: Setup, speed_is_current: bool) -> Warnings:
+    if findings.notice:
+        yield findings.notice.code, findings.notice.message
+    if findings.unexplained > LIMITS.poor_fit:
+        yield (
+            "poor_fit",
+            f"The model misses {min(findings.unexplained, 1):.0%} of the force's variation, noise apart. "
+            "Check the tool, depths and direction; if the dynamometer rings, set signal.band_limit_hz.",
+        )
+    if findings.mean_only:
+        yield (
+            "angle_unobservable",
+            "This cut shows no tooth ripple, so kc rests on the mean force alone. Angle, speed and run-out "
+            "are unknown.",
+        )
+    if setup.lost_teeth or (findings.loads is not None and has_idle_tooth(findings.loads)):
+        yield (
+            "tooth_not_cutting",
+            "A tooth takes next to no load: it is broken, run-out lifts it from the cut, or tool.teeth is "
+            "too high.",
+        )
+    rpm, programmed = findings.rpm, setup.cut.spindle_rpm
+    if rpm and speed_is_current and abs(rpm / programmed - 1) > search.LIMITS.speed_range:
+        yield (
+            "speed_mismatch",
+            f"The spindle turns at {rpm:.0f} rpm, not {programmed:g}. Check that feed_per_tooth_mm still "
+            "holds.",
+        )
+
+
+def about_lead(findings: Findings, setup: Setup, results: Results, steady: ExitDetector | None) -> Warnings:
+    """`steady` is given while samples are reaching the estimators."""
+    lead, law, known = results.identified[setup.config.estimators[0]], setup.law, findings.uncertainty
+    if lead.kc is None or lead.kc_std is None or lead.std is None:
+        yield "estimator_failed", "The lead estimator has broken down. A tool change restarts it."
+        return
+    kc, sigma, (first, second) = lead.kc, lead.kc_std, law.names[:2]
+    if steady and steady.kc:
+        change = results.lead_kc / steady.kc - 1
+        if steady.falling >= 2 or abs(change) > LIMITS.load_change + min(2 * sigma / kc, LIMITS.load_margin):
+            yield (
+                "load_changing",
+                f"The force has moved by {change:+.0%} within a few revolutions. Unless the coefficients "
+                "really change that fast, the tool is entering or leaving, or the cut has changed "
+                "unannounced.",
+            )
+    from_zero, from_drift = (math.sqrt(v[0]) / results.lead_kc for v in (known.from_zero, known.from_drift))
+    if findings.zero_assumed and from_zero > LIMITS.from_zero:
+        yield (
+            "zero_assumed",
+            "There was no air, and no gap between teeth, to measure the amplifier's zero in. If it was not "
+            f"reset before the cut, kc may be off by {min(from_zero, 1):.0%} or more.",
+        )
+    if from_drift > LIMITS.from_zero:
+        yield (
+            "zero_drift",
+            "This cut has no gap between teeth to follow the amplifier's drift in, so kc may be off by "
+            f"{min(2 * from_drift, 1):.0%}. A moment in air measures the zero again.",
+        )
+    if sigma > LIMITS.uncertain * kc:
+        yield "uncertain", f"kc is known only to ±{min(2 * sigma / kc, 9.99):.0%} (two sigma)."
+    if not LIMITS.plausible_kc[0] <= kc <= LIMITS.plausible_kc[1] and not setup.config.initial_coefficients:
+        yield (
+            "implausible_force",
+            f"kc = {kc:.3g} N/mm² suits no metal. Check signal.scale, the feed and the depths.",
+        )
+    own = lead.std[second] / (1.0 if law.kienzle else results.lead_kc * law.chip_mm)
+    if min(own**2, known.exponent_variance[0] + known.systematic.lasting[0, 1, 1]) > LIMITS.unseparated**2:
+        yield (
+            "not_separable",
+            f"This cut cannot separate {first} from {second}: use kc, or announce a second feed to tell "
+            "them apart.",
+        )
+    if names := results.lead_on_bounds:
+        yield (
+            "at_bound",
+            f"On the edge of the allowed range, so the true value may lie beyond: {', '.join(names)}.",
+        )
+
+
+ABOUT_SAMPLES = {
+    "missing": (
+        "missing_samples",
+        "Samples are missing from the stream; the angle was carried across the gap.",
+    ),
+    "invalid": (
+        "invalid_samples",
+        "Samples that are no number, absurdly large or lone spikes were left out.",
+    ),
+    "clipped": (
+        "saturation",
+        "The signal is clipped, and those samples were left out. Raise the amplifier's range.",
+    ),
+}

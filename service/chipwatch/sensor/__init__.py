@@ -1,0 +1,1 @@
+"""The measuring chain: channels and mounting, faulty samples, the zero."""

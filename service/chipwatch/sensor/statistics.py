@@ -1,0 +1,60 @@
+"""What samples look like without a model."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from chipwatch.numerics.compiled import Flags, Floats, kernel
+
+_CHANCE_SIGMAS = 4.0  # by which white noise's variance may exceed its estimate
+
+
+class Scatter(NamedTuple):
+    """For each of three channels. The white part is half the mean square difference of nearby samples."""
+
+    mean: Floats
+    variance: Floats
+    white: Floats
+
+
+@kernel
+def scatter(values: Floats, ok: Flags, lag: int) -> Scatter:
+    """Of `values` [channel, sample], whose white noise is independent `lag` samples apart."""
+    out = Scatter(np.zeros(3), np.zeros(3), np.zeros(3))
+    for channel in range(values.shape[0]):
+        count, pairs, total, squares, steps = 0, 0, 0.0, 0.0, 0.0
+        for i in range(ok.size):
+            if ok[i]:
+                count, total = count + 1, total + values[channel, i]
+        mean = total / max(count, 1)
+        for i in range(ok.size):
+            if ok[i]:
+                squares += (values[channel, i] - mean) ** 2
+                if i >= lag and ok[i - lag]:
+                    pairs, steps = pairs + 1, steps + (values[channel, i] - values[channel, i - lag]) ** 2
+        variance = squares / max(count - 1, 1)
+        out.mean[channel], out.variance[channel] = mean, variance
+        out.white[channel] = steps / (2 * pairs) if pairs else variance
+    return out
+
+
+class Summary(NamedTuple):
+    """`variance` and `white` are those of x and y together."""
+
+    usable: int
+    mean: Floats
+    variances: Floats
+    variance: float
+    white: float
+
+    @property
+    def structured(self) -> float:
+        """The variance that white noise cannot account for."""
+        return max(self.variance - self.white * (1 + _CHANCE_SIGMAS / math.sqrt(max(self.usable, 1))), 0.0)
+
+
+def summarise(samples: Floats) -> Summary:
+    ok = ~np.isnan(samples[:, 0])
+    mean, variance, white = scatter(np.ascontiguousarray(samples[:, :3].T), ok, 1)
+    return Summary(int(ok.sum()), mean, variance, float(variance[:2].sum()), float(white[:2].sum()))

@@ -1,0 +1,82 @@
+"""A session's estimate, as it is published."""
+
+import math
+from typing import Any
+
+from chipwatch.monitoring import warnings
+from chipwatch.monitoring.findings import Findings
+from chipwatch.protocol.results import Estimate, Identified, Notice, SampleCounts
+from chipwatch.session.durable import Stream
+from chipwatch.session.identification import Identification
+
+_RECENT_S = 5.0  # how long a bad sample is warned of
+
+
+def fault_counts(stream: Stream, session: Identification) -> dict[str, int]:
+    return {"missing": stream.missing, "invalid": stream.invalid + session.spikes, "clipped": session.clipped}
+
+
+def estimate(stream: Stream, session: Identification) -> Estimate:
+    config, setup, machine, snapshot = session.config, session.setup, session.machine, session.rollback.last
+    index, chip_mm, feeding = (
+        stream.next_index,
+        setup.geometry.reference_chip_mm,
+        machine.rule.feeds_estimators,
+    )
+    said = [
+        *warnings.about_state(machine, session.finder.notice, session.interruptions, bool(session.bank.pairs))
+    ]
+    fields: dict[str, Any] = {"estimators": dict.fromkeys(config.estimators, Identified())}
+    if snapshot:
+        findings = snapshot.findings
+        results = session.bank.results(findings.uncertainty.systematic, chip_mm)
+        said += warnings.about_fit(findings, setup, feeding and not session.excused)
+        said += warnings.about_lead(findings, setup, results, session.exits if feeding else None)
+        fields = {"estimators": results.identified, "wear": session.wear.report(), **_about_tool(findings)}
+        fields["coefficients_index"] = index if feeding else snapshot.index
+    counts = fault_counts(stream, session)
+    for kind, count in counts.items():
+        noted, at = stream.faults.get(kind, (0, 0))
+        if count != noted or (count and at > index - _RECENT_S * config.signal.sample_rate_hz):
+            said.append(warnings.ABOUT_SAMPLES[kind])
+    received, pending = index - stream.missing, session.pending
+    skipped = received - session.used - counts["invalid"] - pending
+    return Estimate(
+        index=index,
+        time_s=index / config.signal.sample_rate_hz,
+        state="waiting"
+        if not index
+        else "locking"
+        if machine.locked and not session.bank.pairs
+        else machine.rule.public,
+        lead=config.estimators[0],
+        reference_chip_mm=chip_mm,
+        zero_n=_zero(session),
+        samples=SampleCounts(
+            received=received, used=session.used, skipped=skipped, pending=pending, **counts
+        ),
+        warnings=[Notice(code=code, message=message) for code, message in dict.fromkeys(said)],
+        **fields,
+    )
+
+
+def _zero(session: Identification) -> list[float] | None:
+    locked = session.machine.locked
+    zero: list[float] = (session.tracker.expected.zero if locked else session.zero.value).tolist()
+    return (
+        zero[: session.tracker.channels]
+        if session.zero.measured or (locked and math.hypot(*zero[:2]) > 1e-9)
+        else None
+    )
+
+
+def _about_tool(findings: Findings) -> dict[str, Any]:
+    fields: dict[str, Any] = {"spindle_rpm": findings.rpm, "r2": findings.r2}
+    if findings.visible_runout is not None:
+        x, y = findings.visible_runout.tolist()
+        fields["runout_um"] = 1000 * math.hypot(x, y)
+        fields["runout_angle_deg"] = math.degrees(math.atan2(y, x)) % 360
+    loads = [] if findings.loads is None else findings.loads.tolist()
+    if (total := sum(loads)) > 0:
+        fields["tooth_load"] = [load / total for load in loads]
+    return fields

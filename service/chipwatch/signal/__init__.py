@@ -1,1 +1,0 @@
-"""From raw samples to what the estimators need: axes, zero, angle, run-out, noise."""

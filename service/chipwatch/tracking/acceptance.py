@@ -1,0 +1,149 @@
+"""Whether a fit deserves to be called a lock."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chipwatch.mechanics.discs import forces
+from chipwatch.mechanics.laws import typical_law
+from chipwatch.sensor.statistics import Summary, summarise
+from chipwatch.sensor.zero import AMPLIFIER, Zero
+from chipwatch.tracking import search
+from chipwatch.tracking.fit import Fit, Window, rough_fit
+from chipwatch.tracking.parameters import OFFSET, PHASE, RADIAL_KC, SPEED, TREND
+from chipwatch.tracking.setup import Setup
+
+
+@dataclass(frozen=True)
+class Limits:
+    hardest_kc: float = 1e5  # N/mm²
+    metal_kc: tuple[float, float] = (
+        250.0,
+        12_000.0,
+    )  # a mean force alone is weak evidence: it must suit these
+    search_chi2: float = 5.0  # that the coarse search must explain; with faint ripple the next less, even < 0
+    faint_chi2: float = 15.0
+    search_share: float = 0.15  # of the structured variance, that it must explain
+    chance_chi2: float = 50.0  # that noise stays under, for all the phases, speeds and parameters tried
+    revolutions: tuple[float, ...] = (2, 3, 4, 8)  # for which a fit must hold, if it explains the next
+    explained: tuple[float, ...] = (0.9, 0.75, 0.55, 0.4)
+    clean: float = 0.9  # share explained; only such a fit vouches for a zero that is large against the force
+    mimicked_offset: float = 0.1  # of the force, that model error may pass off as a zero
+    largest_offset: float = 0.5  # of the force, that is believed however old the zero is
+    wild_offset: float = 1.5  # of the force, beyond that
+    rushing: float = 0.3  # share a revolution, by which no full cut's force moves
+    steady: float = 0.025  # share by which it may move over a window
+    steady_sigmas: float = 2.5
+    unknown_trend: float = (
+        0.25  # share over a window: if so much is possible, the window is too short to tell
+    )
+    repeating_sigma: float = 0.02  # at most, with model error, which is alike in every revolution
+    full_kc: float = 0.85  # of the last cut's; with less, the tool is not yet fully in the work
+    error_excess: float = 0.05**2  # of the force's mean square, over twice the last cut's model error
+    sharp_rad: float = 0.4  # of a tooth's period, one sigma: ripple that is out of step would bias exponents
+    hidden_ripple: float = 0.3  # of the noise's variance
+    no_ripple: float = 0.02  # of the force
+    clear_mean: float = 4.5  # squared mean over variance, where the zero is unknown
+    other_motion: float = 0.03  # of the force: if more moves it, the missing ripple counts against a cut
+
+
+LIMITS = Limits()
+
+
+def candidate(window: Window) -> Fit | None:
+    """The rough fit, unless the search shows that there is nothing to fit."""
+    thin = window.thinned()
+    starts, seen = thin.starts(), summarise(thin.samples[thin.ok])
+    noise, faint = min(seen.white, seen.variance), window.setup.geometry.has_faint_ripple
+    needed = max(LIMITS.search_chi2 * noise, LIMITS.search_share * thin.count * seen.structured)
+    promising = seen.variance and starts[0].explained > needed - faint * LIMITS.faint_chi2 * noise
+    return rough_fit(window, starts) if promising else None
+
+
+def explained_share(fit: Fit) -> float:
+    """Of the variance that is not white noise."""
+    return 1 - fit.model_error / max(fit.variance - fit.white, 1e-30)
+
+
+def is_clean(fit: Fit) -> bool:
+    zero_fits = fit.window.setup.zero_between_teeth or not stray_offset(fit)
+    return explained_share(fit) > LIMITS.clean and zero_fits and points_right(fit)
+
+
+def stray_offset(fit: Fit) -> float:
+    """How far the zero that the fit needs exceeds a believable one, in N."""
+    allowed = (
+        2 * math.sqrt(float(fit.window.zero.variance[:2].sum())) + LIMITS.mimicked_offset * fit.force_rms
+    )
+    allowed = min(allowed, LIMITS.largest_offset * fit.force_rms + AMPLIFIER.unmeasured_n)
+    return max(math.hypot(*fit.parameters[OFFSET][:2]) - allowed, 0)
+
+
+def points_right(fit: Fit) -> bool:
+    return search.points_right(complex(fit.kc, fit.parameters[RADIAL_KC]))
+
+
+def has_pattern(fit: Fit) -> bool:
+    """The force repeats as this tool's would. A poor fit must show that for longer than a good one."""
+    window, share = fit.window, explained_share(fit)
+    significant = (fit.variance - fit.misfit) * window.independent > LIMITS.chance_chi2 * fit.white / 2
+    needed = float(np.interp(window.revolutions + window.encoder, LIMITS.revolutions, LIMITS.explained))
+    believable = share > LIMITS.clean or stray_offset(fit) < LIMITS.wild_offset * fit.force_rms
+    return significant and share >= needed and believable and points_right(fit)
+
+
+def is_rushing(fit: Fit) -> bool:
+    return abs(float(fit.parameters[TREND])) >= LIMITS.rushing
+
+
+def is_steady(fit: Fit) -> bool:
+    change = abs(float(fit.parameters[TREND])) * fit.window.revolutions
+    sigma = math.sqrt(fit.covariance[TREND, TREND]) * fit.window.revolutions
+    if fit.model_error:
+        sigma = min(sigma, LIMITS.repeating_sigma)
+    return (
+        change < max(LIMITS.steady, LIMITS.steady_sigmas * sigma)
+        and change + 2 * sigma < LIMITS.unknown_trend
+    )
+
+
+def is_full_cut(fit: Fit, last_kc: float, last_model_error: float) -> bool:
+    """It is clean for long, or as good and as strong as the last cut."""
+    as_good = fit.model_error / fit.force_rms**2 <= 2 * last_model_error + LIMITS.error_excess
+    clean_for_long = is_clean(fit) and fit.window.revolutions >= LIMITS.revolutions[-1]
+    return clean_for_long or (as_good and fit.kc >= LIMITS.full_kc * last_kc)
+
+
+def is_sharp(fit: Fit) -> bool:
+    """The teeth's angle is sure enough for the next revolution."""
+    window, c = fit.window, fit.covariance
+    ahead = len(window.samples) * window.stride + window.setup.revolution
+    variance = c[PHASE, PHASE] + 2 * ahead * c[PHASE, SPEED] + ahead**2 * c[SPEED, SPEED]
+    return window.encoder or bool(variance * window.setup.config.tool.teeth**2 < LIMITS.sharp_rad**2)
+
+
+def kc_from_mean(setup: Setup, zero: Zero, seen: Summary) -> complex | None:
+    """Tangential + i radial kc, if these samples may be a cut whose tooth ripple is lost in the noise."""
+    geometry, law = setup.geometry, typical_law()
+    law[2] = 0
+    mean = complex(*(seen.mean[:2] - zero.value[:2]))
+    kc = mean / complex(*forces(geometry.mean_row[None, :].copy(), law)[0, :2])
+    hidden = (abs(kc) * geometry.least_ripple) ** 2 < LIMITS.hidden_ripple * seen.variance
+    hidden = hidden or geometry.least_ripple < LIMITS.no_ripple * geometry.unit_rms
+    clear = zero.measured or abs(mean) ** 2 > LIMITS.clear_mean * seen.variance
+    possible = not setup.zero_between_teeth and seen.variance > 0
+    return kc if hidden and clear and possible and search.points_right(kc) else None
+
+
+def mean_fit(window: Window, patterned: bool) -> Fit | None:
+    """A fit of the mean force alone, for a cut that shows no angle; if `patterned`, not a sharp one yet."""
+    seen, geometry = summarise(window.samples[window.ok]), window.setup.geometry
+    kc = kc_from_mean(window.setup, window.zero, seen)
+    if kc is None or not LIMITS.metal_kc[0] <= kc.real <= LIMITS.metal_kc[1]:
+        return None
+    if not patterned and seen.structured > (LIMITS.other_motion * kc.real * geometry.unit_rms) ** 2:
+        return None
+    return rough_fit(
+        replace(window, mean_only=not window.encoder), [search.Start(0.0, geometry.step_rad, kc, 0.0)]
+    )

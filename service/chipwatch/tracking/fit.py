@@ -1,0 +1,278 @@
+"""A least-squares fit of the whole model to a few revolutions, with nothing known beforehand."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from chipwatch.mechanics.discs import MEASURED, ONE
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.mechanics.laws import typical_law
+from chipwatch.numerics.compiled import Flags, Floats
+from chipwatch.numerics.linalg import inverse, times
+from chipwatch.sensor import band_limit
+from chipwatch.sensor.channels import ANGLE
+from chipwatch.sensor.statistics import scatter
+from chipwatch.sensor.zero import Zero
+from chipwatch.tracking import regression
+from chipwatch.tracking.parameters import (
+    HIGHEST,
+    KC,
+    LAW,
+    LOWEST,
+    OFFSET,
+    PHASE,
+    RADIAL_KC,
+    RUNOUT,
+    SIZE,
+    SPEED,
+    TREND,
+    keep_physical,
+    spreads,
+)
+from chipwatch.tracking.regression import MODEL_ERROR, Equations
+from chipwatch.tracking.search import Start, search
+from chipwatch.tracking.setup import Setup
+
+
+@dataclass(frozen=True)
+class Limits:
+    enough_samples: int = 1200  # for choosing among starts; the last iterations take all
+    arc_samples: int = 8  # that must remain in the cutting arc
+    mean_between_teeth: float = (
+        0.02  # weight of the mean force in the search, where the zero shows for itself
+    )
+    mean_unmeasured: float = 0.1  # where it is only assumed
+    chance_sigmas: float = 2.5  # by which white noise may exceed its estimate
+    trend_revolutions: float = 1.5  # within fewer, a trend looks like run-out
+    converged: float = 1.5  # growth of the weights in a round, under which another is not worth while
+
+
+LIMITS = Limits()
+
+
+@dataclass(frozen=True)
+class Window:
+    """Mapped samples, `stride` apart. `mean_only` fits the mean force only, with no angle."""
+
+    setup: Setup
+    samples: Floats
+    ok: Flags
+    zero: Zero
+    stride: int = 1
+    mean_only: bool = False
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.ok.sum())
+
+    @cached_property
+    def revolutions(self) -> float:
+        return len(self.samples) * self.stride / self.setup.revolution
+
+    @cached_property
+    def encoder(self) -> bool:
+        return not np.isnan(self.samples[self.ok, ANGLE]).any()
+
+    @cached_property
+    def channels(self) -> int:
+        return 2 if np.isnan(self.samples[self.ok, 2]).any() else 3
+
+    @cached_property
+    def positions(self) -> Floats:
+        return np.arange(len(self.samples), dtype=np.float64) * self.stride
+
+    @cached_property
+    def independent(self) -> float:
+        return self.count / self.setup.lag
+
+    @cached_property
+    def shift_n(self) -> float:
+        """How far the mean of x and y lies from the zero."""
+        return math.hypot(*(self.samples[self.ok, :2].mean(axis=0) - self.zero.value[:2]))
+
+    def thinned(self) -> "Window":
+        stride = len(self.samples) // LIMITS.enough_samples if self.setup.lag == 1 else 1
+        stride = min(
+            stride, int(self.setup.samples_per_turn * self.setup.geometry.arc / TURN / LIMITS.arc_samples)
+        )
+        if stride <= 1:
+            return self
+        return replace(
+            self, samples=self.samples[::stride].copy(), ok=self.ok[::stride].copy(), stride=stride
+        )
+
+    def starts(self) -> list[Start]:
+        centred = self.samples[self.ok, :2] - self.zero.value[:2]
+        weight = 1.0 if self.zero.measured else LIMITS.mean_unmeasured
+        if self.setup.zero_between_teeth:  # such a force has no mean far above its ripple: that is the zero
+            weight = LIMITS.mean_between_teeth * (self.shift_n**2 <= 4 * centred.var(axis=0).sum())
+        angles = self.samples[self.ok, ANGLE] if self.encoder else None
+        signal = centred[:, 0] + 1j * centred[:, 1]
+        return search(self.setup.geometry, self.positions[self.ok], signal, weight, angles)
+
+
+class Fit:
+    """The model evaluated over a window at one set of parameters."""
+
+    def __init__(self, window: Window, parameters: Floats) -> None:
+        setup, ok = window.setup, window.ok
+        self.window, self.parameters, geometry = window, parameters, setup.geometry
+        self.angles = parameters[PHASE] + parameters[SPEED] * window.positions
+        if window.encoder:
+            self.angles = np.nan_to_num(window.samples[:, ANGLE])
+        self.rows, self.chips = np.empty((ok.size, geometry.columns)), np.empty(ok.size)
+        if window.mean_only:
+            self.rows[:], self.chips[:] = geometry.mean_row, geometry.table[1].mean()
+        else:
+            geometry.fill(self.angles, parameters[RUNOUT], parameters[LAW], self.rows, self.chips)
+        self.rows[:, ONE] = 1
+        self.rows[:, MEASURED : MEASURED + window.channels] = window.samples[:, : window.channels]
+        self.rows[~ok] = 0
+        self.band_memory = band_limit.at_rest(geometry.columns)
+        band_limit.apply(setup.sections, self.band_memory, self.rows)
+        self.linear = regression.linearise(
+            self.rows, ok, window.channels, parameters, window.zero.value, window.stride, setup.revolution
+        )
+        self.residual, self.predicted, self.squares = self.linear.residual, self.linear.predicted, np.zeros(3)
+        self.squares[: window.channels] = (self.residual**2).sum(axis=1)
+
+    @property
+    def kc(self) -> float:
+        return float(self.parameters[KC])
+
+    @cached_property
+    def force_rms(self) -> float:
+        return math.sqrt(float((self.predicted[:2] ** 2).sum()) / self.window.count)
+
+    @cached_property
+    def _whites(self) -> Floats:
+        white = scatter(self.residual, self.window.ok, self.window.setup.lag).white
+        return np.asarray(np.minimum(white, self.squares / self.window.count))
+
+    @cached_property
+    def white(self) -> float:
+        """The white part of the residual's variance, x and y together, as are the next three."""
+        return float(self._whites[:2].sum())
+
+    @cached_property
+    def misfit(self) -> float:
+        return float(self.squares[:2].sum()) / self.window.count
+
+    @cached_property
+    def model_error(self) -> float:
+        """The part of the misfit that is surely no white noise."""
+        return max(
+            self.misfit - self.white * (1 + LIMITS.chance_sigmas / math.sqrt(self.window.independent)), 0.0
+        )
+
+    @cached_property
+    def variance(self) -> float:
+        """Of the measurement, about its mean."""
+        return float(scatter(self.residual + self.predicted, self.window.ok, 1).variance[:2].sum())
+
+    @cached_property
+    def weights(self) -> Floats:
+        """For each channel. Model error does not average out, so it counts as few independent values."""
+        window, floor = self.window, (MODEL_ERROR.noise_floor * self.force_rms) ** 2 + 1e-18
+        errors = np.array([self.model_error / 2] * 2 + [self.squares[2] / window.count - self._whites[2]])
+        repeats = max(window.count / window.setup.model_error_values, 1.0)
+        return np.asarray(1 / (self._whites * window.setup.lag + errors * repeats + floor))
+
+    def equations(self, weights: Floats) -> Equations:
+        return regression.normal_equations(self.linear, weights, self.window.encoder)
+
+    def prior(self, pinned: bool = False) -> tuple[Floats, Floats]:
+        """Mean and precision of each parameter; `pinned` holds the offsets where they are."""
+        window, mean = self.window, np.zeros(SIZE)
+        spread = spreads(window.setup.geometry.step_rad, self.kc, 1.0)
+        mean[PHASE], mean[SPEED] = self.parameters[PHASE], window.setup.geometry.step_rad
+        mean[LAW] = typical_law(self.kc)
+        if pinned:
+            mean[OFFSET], spread[OFFSET] = self.parameters[OFFSET], 1e-6 * self.force_rms + 1e-12
+        else:  # between teeth the zero shows for itself, whatever it was before
+            spread[OFFSET] = np.sqrt(
+                window.zero.variance
+                + window.setup.zero_between_teeth * (self.force_rms + window.shift_n) ** 2
+            )
+        if window.revolutions < LIMITS.trend_revolutions:
+            spread[TREND] = 1e-6
+        return mean, spread**-2
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return inverse(self.equations(self.weights).matrix + np.diag(self.prior()[1]))
+
+    def cost(self, weights: Floats, prior: tuple[Floats, Floats]) -> float:
+        return float((weights * self.squares).sum() + (prior[1] * (self.parameters - prior[0]) ** 2).sum())
+
+
+def _descend(fit: Fit, weights: Floats, iterations: int, pinned: bool = False) -> Fit:
+    """Gauss-Newton, halving a step that does not pay."""
+    prior = fit.prior(pinned)
+    for _ in range(iterations):
+        matrix, vector = fit.equations(weights)
+        gradient = vector + prior[1] * (prior[0] - fit.parameters)
+        matrix += np.diag(
+            1e18 * (fit.parameters == np.where(gradient > 0, HIGHEST, LOWEST))
+        )  # stay on a bound
+        step, cost = times(inverse(matrix + np.diag(prior[1])), gradient), fit.cost(weights, prior)
+        if not float(step @ gradient) > 1e-3 + 1e-6 * cost:
+            break
+        for share in (1.0, 0.4, 0.1):
+            parameters = fit.parameters + share * step
+            keep_physical(parameters)
+            trial = Fit(fit.window, parameters)
+            if trial.cost(weights, prior) < cost:
+                fit = trial
+                break
+        else:
+            break
+    return fit
+
+
+def _first_guess(window: Window, start: Start) -> Fit:
+    parameters = np.zeros(SIZE)
+    parameters[PHASE], parameters[SPEED] = start.phase, start.speed
+    parameters[LAW] = typical_law()
+    parameters[[KC, RADIAL_KC]] = start.kc.real, start.kc.imag
+    keep_physical(parameters)
+    fit = Fit(window, parameters)
+    if window.setup.zero_between_teeth and window.shift_n > 2 * fit.force_rms:
+        parameters[OFFSET][: window.channels] = fit.residual.sum(axis=1) / window.count
+        return Fit(window, parameters)
+    return fit
+
+
+def rough_fit(window: Window, starts: list[Start]) -> Fit:
+    """The best fit from these starts, with the offsets free as far as the model can be trusted."""
+    thin = window.thinned()
+    fits = [_first_guess(thin, start) for start in starts]
+    if len(fits) > 1:
+        weights = np.full(3, 2 / (fits[0].white + 0.1 * fits[0].misfit + 1e-18)) * [1, 1, 0]
+        fits = [_descend(fit, weights, 3) for fit in fits]
+        fits.sort(key=lambda fit: fit.cost(weights, fit.prior()))
+    fit = fits[0]
+    for _ in range(4):  # each round's smaller model error lets the next trust the samples more
+        before, fit = fit.weights[0], _descend(fit, fit.weights, 5)
+        if fit.weights[0] < LIMITS.converged * before:
+            break
+    return fit
+
+
+def polish(window: Window, rough: Fit, known_runout: list[float] | None) -> Fit:
+    """Refine on every sample, with the offsets settled and the teeth numbered as they were before."""
+    parameters, geometry = rough.parameters.copy(), window.setup.geometry
+    if not window.setup.zero_between_teeth:
+        variance = np.diag(rough.covariance)[OFFSET] * (MODEL_ERROR.hidden if rough.model_error else 1.0)
+        if rough.model_error or not window.zero.measured:
+            parameters[OFFSET] *= regression.offset_trust(parameters[OFFSET], variance)
+    if known_runout is not None and not window.encoder:
+        shifts = np.arange(round(TURN / geometry.period)) * geometry.period
+        turned = complex(*parameters[RUNOUT]) * np.exp(-1j * shifts)
+        best = int(np.abs(turned - complex(*known_runout)).argmin())
+        parameters[PHASE] -= shifts[best]
+        parameters[RUNOUT] = turned[best].real, turned[best].imag
+    fit = Fit(window, parameters)
+    return _descend(fit, fit.weights, 6, pinned=True)

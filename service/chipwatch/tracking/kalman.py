@@ -1,0 +1,255 @@
+"""A Kalman filter, one step a revolution, over all that the estimators take as given.
+
+It follows angle, speed, run-out and offsets with coefficients of its own, so that no estimator's choice
+or ripple feeds back into the signal.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from chipwatch.mechanics.geometry import TURN
+from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.linalg import dot, inverse, times
+from chipwatch.numerics.state import Stateful, stored
+from chipwatch.sensor.zero import Zero
+from chipwatch.tracking.parameters import (
+    ANGLE,
+    KC,
+    LAW,
+    OFFSET,
+    PHASE,
+    SIZE,
+    SPEED,
+    TREND,
+    TYPICAL,
+    WALK,
+    WIDEST,
+    keep_physical,
+    scaled,
+    spreads,
+)
+from chipwatch.tracking.regression import MODEL_ERROR, Equations, offset_trust
+
+
+@dataclass(frozen=True)
+class Motion:
+    speed_walk: float = 3e-4  # relative, a revolution; it adapts to the spindle, between the next two
+    least_speed_walk: float = 5e-5
+    most_speed_walk: float = 5e-3
+    adaptation: float = 0.2  # share of that adaptation in one revolution
+    least_power: float = 0.3  # of the corrections, in sigma²: smaller ones say little about the walk
+    announced_speed: float = 0.005  # one sigma, relative, of the speed just after a `cut` message
+    travel_kept: float = 0.96  # a revolution: the speed reported is that of about 25
+    drift_n_per_s: float = 0.7  # by which an offset's sigma grows
+    trailing: float = 0.25  # share of an offset by which the filter may trail a drift
+    phase_step_rad: float = 0.1  # one sigma of what a single revolution may move the angle by
+    trend_chi2: float = 12.0  # from which a change of kc is expected to go on
+    least_trend: float = 0.002  # one sigma, a revolution
+
+
+MOTION = Motion()
+
+
+@stored
+class Belief(NamedTuple):
+    """The next revolution is computed with `applied`: the mean, given the offsets that are trusted."""
+
+    mean: Floats
+    covariance: Floats
+    applied: Floats
+
+
+class Weighting(NamedTuple):
+    weights: Floats  # of each channel's samples, 1/N²
+    errors: Floats  # for each parameter: model error over noise, as it bears on one revolution's fit
+
+
+@kernel
+def reset(belief: Belief, a: int, value: float, variance: float) -> None:
+    for b in range(SIZE):
+        belief.covariance[a, b] = belief.covariance[b, a] = 0.0
+    belief.mean[a], belief.applied[a], belief.covariance[a, a] = value, value, variance
+
+
+@kernel
+def _advance(belief: Belief, samples: float, revolutions: float, speed_walk: float) -> None:
+    mean, covariance, applied = belief
+    turns = TURN * math.floor((applied[PHASE] + applied[SPEED] * samples) / TURN)
+    mean[PHASE] += mean[SPEED] * samples - turns
+    applied[PHASE] += applied[SPEED] * samples - turns
+    for a in range(SIZE):
+        covariance[PHASE, a] += samples * covariance[SPEED, a]
+    for a in range(SIZE):
+        covariance[a, PHASE] += samples * covariance[a, SPEED]
+    wander = revolutions * (speed_walk * mean[SPEED]) ** 2
+    covariance[SPEED, SPEED] += wander
+    covariance[PHASE, SPEED] += wander * samples / 2
+    covariance[SPEED, PHASE] += wander * samples / 2
+    covariance[PHASE, PHASE] += wander * samples**2 / 3 + 1e-10
+    walk, widest = scaled(WALK, 1.0, applied[KC], 1.0), scaled(WIDEST, 1.0, applied[KC], 1.0)
+    for a in range(SIZE):
+        if covariance[a, a] < widest[a] ** 2:  # kc is free anew in each revolution, however long ago the last
+            covariance[a, a] += (min(revolutions, 1e4) if walk[a] == WALK[a] else 1.0) * walk[a] ** 2
+
+
+@kernel
+def _loosen_offsets(belief: Belief, zero_variance: Floats, between_teeth: bool, seconds: float) -> None:
+    for c, a in enumerate(range(OFFSET.start, OFFSET.stop)):
+        variance = belief.covariance[a, a]
+        if between_teeth:  # the zero is measured there
+            reset(belief, a, 0.0, zero_variance[c] + 1e-12)
+        elif variance < zero_variance[c]:
+            grown = 2 * MOTION.drift_n_per_s * seconds * max(math.sqrt(variance), 1.0)
+            belief.covariance[a, a] = min(variance + grown, zero_variance[c])
+
+
+@kernel
+def with_prior(matrix: Floats, spread: Floats, errors: Floats) -> Floats:
+    """Covariance from one revolution alone, were the noise's variance `errors` times as large."""
+    total = np.empty((SIZE, SIZE))
+    for a in range(SIZE):
+        for b in range(SIZE):
+            total[a, b] = matrix[a, b] / math.sqrt(max(errors[a], 1e-6) * max(errors[b], 1e-6))
+        total[a, a] += spread[a] ** -2
+    return inverse(total)
+
+
+class Update(NamedTuple):
+    belief: Belief
+    offset_variance: Floats  # with what model error may hide
+
+
+@kernel
+def correct(before: Belief, equations: Equations, errors: Floats, force: float, drift: Floats) -> Update:
+    """One update from a revolution's normal equations about `before.applied`.
+
+    With `force` 0 no offset is applied; otherwise it is the largest that can be imagined. `drift` is the
+    variance of a zero that was measured earlier, and 0 for one that never was.
+    """
+    at, information = before.applied, inverse(before.covariance)
+    spread, gradient = spreads(at[SPEED], at[KC], force + 1e-9), times(information, before.mean - at)
+    for a in range(SIZE):
+        gradient[a] += equations.vector[a]
+        # Model error returns in every revolution. So must the prior of what it pulls at, or it would win.
+        if not math.isnan(TYPICAL[a]):
+            information[a, a] += errors[a] / spread[a] ** 2
+            gradient[a] += errors[a] / spread[a] ** 2 * (TYPICAL[a] - at[a])
+    posterior = inverse(information + equations.matrix)
+    mean = at + times(posterior, gradient)
+    keep_physical(mean)
+    systematic, variance, bias = with_prior(equations.matrix, spread, errors), np.empty(3), np.zeros(3)
+    for c, k in enumerate(range(OFFSET.start, OFFSET.stop)):
+        if errors[k] > MODEL_ERROR.faint_ripple:
+            bias[c] = MODEL_ERROR.hidden * systematic[k, k]
+        variance[c] = posterior[k, k] + bias[c]
+    trust, applied, rest = offset_trust(mean[OFFSET], variance), mean.copy(), posterior.copy()
+    for c, k in enumerate(range(OFFSET.start, OFFSET.stop)):
+        trust[c] = max(trust[c], drift[c] / (drift[c] + bias[c] + 1e-300))
+        target, column = mean[k] * trust[c] if force > 0 else 0.0, rest[k].copy()
+        miss = (target - applied[k]) / column[k]
+        for a in range(SIZE):
+            applied[a] += column[a] * miss
+            for b in range(SIZE):
+                rest[a, b] -= column[a] * column[b] / column[k]
+        applied[k] = target
+    keep_physical(applied)
+    return Update(Belief(mean, posterior, applied), variance)
+
+
+@kernel
+def law_covariance(matrix: Floats, kc: float) -> Floats:
+    """Of the law's six parameters from one revolution, all else being given."""
+    own, spread = matrix[LAW, LAW].copy(), spreads(1.0, kc, 1.0)[LAW]
+    for a in range(6):
+        own[a, a] += spread[a] ** -2
+    return inverse(own)
+
+
+@kernel
+def own_step(equations: Equations, applied: Floats, trend_step: float) -> tuple[Floats, float]:
+    """The step to the coefficients, angle and speed that fit this revolution best, given the trend.
+
+    Also returns the chi-square that angle and speed gain, which is 2 on average if they were right.
+    """
+    matrix, rest, spread = (
+        equations.matrix,
+        equations.vector.copy(),
+        spreads(applied[SPEED], applied[KC], 1.0),
+    )
+    for a in range(SIZE):
+        rest[a] -= matrix[TREND, a] * trend_step
+        if ANGLE.stop <= a < LAW.start or a == TREND:
+            spread[a] = 1e-12
+    spread[PHASE] = MOTION.phase_step_rad
+    step = times(with_prior(matrix, spread, np.ones(SIZE)), rest)
+    gain = dot(step, rest) - dot(times(law_covariance(matrix, applied[KC]), rest[LAW]), rest[LAW])
+    step[TREND] = trend_step
+    return step, gain
+
+
+class Filter(Stateful):
+    STATE = ("belief", "speed_walk", "correction", "correction_power", "angle_travelled", "samples_travelled")
+
+    def __init__(self, parameters: Floats, covariance: Floats) -> None:
+        self.belief = Belief(parameters.copy(), covariance.copy(), parameters.copy())
+        self.speed_walk = MOTION.speed_walk
+        self.correction, self.correction_power = 0.0, 1.0  # of the speed in sigmas: the last, the mean square
+        self.angle_travelled = self.samples_travelled = 0.0
+
+    @property
+    def mean_speed(self) -> float:
+        """Over the last few dozen revolutions, in rad a sample."""
+        samples = self.samples_travelled
+        return self.angle_travelled / samples if samples else self.belief.applied.item(SPEED)
+
+    @property
+    def phase_sigma(self) -> float:
+        return math.sqrt(self.belief.covariance[PHASE, PHASE])
+
+    def drifted(self, zero: Zero) -> Floats:
+        """Variance of the lasting error of a zero that was measured in air, and not since.
+
+        The belief trails a drift, and model error may have kept part of it from being applied.
+        """
+        applied, own = self.belief.applied[OFFSET], self.belief.covariance.diagonal()[OFFSET]
+        unapplied = np.minimum((self.belief.mean[OFFSET] - applied) ** 2, 4 * zero.variance)
+        return np.asarray(unapplied + own + np.minimum((MOTION.trailing * applied) ** 2, own))
+
+    def advance(self, samples: int, revolution: int, zero: Zero, between_teeth: bool, seconds: float) -> None:
+        _advance(self.belief, float(samples), samples / revolution, self.speed_walk)
+        _loosen_offsets(self.belief, zero.variance, between_teeth, seconds)
+        kept = MOTION.travel_kept
+        self.angle_travelled = kept * self.angle_travelled + self.belief.applied.item(SPEED) * samples
+        self.samples_travelled = kept * self.samples_travelled + samples
+
+    def reset(self, parameter: int, value: float, sigma: float) -> None:
+        reset(self.belief, parameter, value, sigma**2)
+
+    def accept(self, after: Belief, kc_change: float, kc_sigma: float) -> None:
+        """Take an update over, and adapt to it how far the speed may wander and kc is expected to move.
+
+        Corrections that keep their sign mean that the filter lags; alternating ones, that it overshoots.
+        """
+        before, self.belief = self.belief, after
+        variance = after.covariance.item(SPEED, SPEED)
+        expected = before.covariance.item(SPEED, SPEED) - variance
+        if expected > 1e-3 * variance:
+            correction = (after.mean.item(SPEED) - before.mean.item(SPEED)) / math.sqrt(expected)
+            self.correction_power += MOTION.adaptation * (correction**2 - self.correction_power)
+            lag = correction * self.correction / max(self.correction_power, MOTION.least_power)
+            walk = self.speed_walk * math.exp(MOTION.adaptation * lag)
+            self.speed_walk = min(max(walk, MOTION.least_speed_walk), MOTION.most_speed_walk)
+            self.correction = correction
+        self.angle_travelled += after.applied.item(PHASE) - before.applied.item(PHASE)
+        trend = kc_change * max(0.0, 1 - MOTION.trend_chi2 * kc_sigma**2 / (kc_change**2 + 1e-30))
+        self.reset(TREND, trend / 2, abs(trend) + MOTION.least_trend)
+
+    def change_speed(self, ratio: float) -> None:
+        mean, covariance, applied = self.belief
+        for values in (mean, applied, covariance, covariance.T):
+            values[SPEED] *= ratio
+        covariance[SPEED, SPEED] += (MOTION.announced_speed * mean[SPEED]) ** 2
+        self.angle_travelled = self.samples_travelled = 0.0

@@ -1,0 +1,116 @@
+"""The whole force model, linearised over a stretch of samples. Locking and tracking both build on it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from chipwatch.mechanics.discs import MEASURED, ONE, P, Q, U
+from chipwatch.mechanics.laws import polynomial
+from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.linalg import dot
+from chipwatch.tracking.parameters import ANGLE, BEARS_ON, COLUMN, LAW, OFFSET, PHASE, SIZE, SPEED, TREND
+
+
+@dataclass(frozen=True)
+class ModelError:
+    noise_floor: float = 1e-3  # of the force: no signal is believed to be cleaner
+    hidden: float = 6.0  # times the variance that shows: error that mimics an offset leaves no residual
+    offset_chi2: float = 12.0  # beyond which an offset that only the model implies is beyond doubt
+    faint_ripple: float = (
+        0.15  # of a revolution's noise: there the angle is never sharp, which biases exponents
+    )
+
+
+MODEL_ERROR = ModelError()
+
+
+class Linear(NamedTuple):
+    slopes: Floats  # [channel, parameter, sample]
+    residual: Floats  # [channel, sample]
+    predicted: Floats
+
+
+class Equations(NamedTuple):
+    matrix: Floats  # J'WJ
+    vector: Floats  # J'Wr
+
+
+@kernel
+def linearise(
+    rows: Floats, ok: Flags, channels: int, parameters: Floats, zero: Floats, stride: int, revolution: int
+) -> Linear:
+    """Rows are `stride` samples apart, and a revolution has `revolution` samples."""
+    n, law = rows.shape[0], parameters[LAW]
+    slopes, residual, predicted = (
+        np.zeros((channels, SIZE, n)),
+        np.zeros((channels, n)),
+        np.zeros((channels, n)),
+    )
+    for i in range(n):
+        if not ok[i]:
+            continue
+        from_middle = (i - (n - 1) / 2) * stride / revolution
+        growth = 1 + parameters[TREND] * from_middle
+        for c in range(channels):
+            force = 0.0
+            for term in range(1 if c == 2 else 2):
+                pair = c if term == 0 else 1 - c
+                value, slope = polynomial(rows, i, U if c == 2 else Q if term else P, law[2 * pair + 1])
+                sign = -1.0 if term and c == 0 else 1.0
+                force += sign * law[2 * pair] * value
+                slopes[c, LAW.start + 2 * pair, i] = sign * growth * value
+                slopes[c, LAW.start + 2 * pair + 1, i] = sign * growth * law[2 * pair] * slope
+            predicted[c, i] = force * growth
+            offset = (zero[c] + parameters[OFFSET.start + c]) * rows[i, ONE]
+            residual[c, i] = rows[i, MEASURED + c] - offset - predicted[c, i]
+            slopes[c, OFFSET.start + c, i] = rows[i, ONE]
+            if c < 2:
+                for a in range(LAW.start):
+                    if COLUMN[a] >= 0:
+                        slopes[c, a, i] = growth * rows[i, COLUMN[a] + c]
+                slopes[c, SPEED, i] = slopes[c, PHASE, i] * i * stride
+                slopes[c, TREND, i] = force * from_middle
+    return Linear(slopes, residual, predicted)
+
+
+@kernel
+def normal_equations(linear: Linear, weights: Floats, encoder: bool) -> Equations:
+    """With an `encoder`, the force has no say in the angle."""
+    slopes, first = linear.slopes, ANGLE.stop if encoder else 0
+    matrix, vector = np.zeros((SIZE, SIZE)), np.zeros(SIZE)
+    for c in range(slopes.shape[0]):
+        for a in range(first, SIZE):
+            if not BEARS_ON[a, c]:
+                continue
+            vector[a] += weights[c] * dot(slopes[c, a], linear.residual[c])
+            for b in range(first, a + 1):
+                if BEARS_ON[b, c]:
+                    matrix[a, b] += weights[c] * dot(slopes[c, a], slopes[c, b])
+                    matrix[b, a] = matrix[a, b]
+    return Equations(matrix, vector)
+
+
+@kernel
+def residual_after(linear: Linear, step: Floats) -> Floats:
+    out, slopes = linear.residual.copy(), linear.slopes
+    for c in range(slopes.shape[0]):
+        for a in range(SIZE):
+            if step[a] != 0:
+                for i in range(out.shape[1]):
+                    out[c, i] -= step[a] * slopes[c, a, i]
+    return out
+
+
+@kernel
+def offset_trust(offset: Floats, variance: Floats) -> Floats:
+    """How much of an offset that only the model implies to apply: none, unless it is beyond doubt.
+
+    Most users reset the amplifier before a cut, and in a slot a small model error mimics a large offset.
+    """
+    trust, needed = np.empty(3), MODEL_ERROR.offset_chi2
+    plane = offset[0] ** 2 / variance[0] + offset[1] ** 2 / variance[1]
+    for c in range(3):
+        evidence = plane if c < 2 else offset[2] ** 2 / variance[2]
+        trust[c] = 1 - (needed / evidence) ** 2 if evidence > needed else 0.0
+    return trust

@@ -1,0 +1,117 @@
+"""All that follows from the configuration and the cutting conditions now in force."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from chipwatch.config import CutConfig, SessionConfig
+from chipwatch.mechanics.geometry import TURN, Geometry, reference_chip_mm
+from chipwatch.mechanics.laws import ForceLaw
+from chipwatch.numerics.compiled import Floats
+from chipwatch.sensor import band_limit
+
+
+@dataclass(frozen=True)
+class Limits:
+    fewest_samples: int = 24  # that can carry a fit
+    error_values: float = 16.0  # independent values of the model error, a tooth and channel: a judgement
+    softest_kc: float = 30.0  # N/mm²: less force is taken for air
+    softest_share: float = 0.1  # of a configured starting value, which lowers that for foams and woods
+
+
+LIMITS = Limits()
+
+
+@dataclass(frozen=True)
+class Setup:
+    config: SessionConfig
+    cut: CutConfig
+    feed_direction_deg: float
+    lost_teeth: int = 0  # one bit a tooth
+
+    @classmethod
+    def first(cls, config: SessionConfig) -> "Setup":
+        return cls(config, config.cut, config.signal.feed_direction_deg)
+
+    def under(self, cut: CutConfig) -> "Setup":
+        return replace(self, cut=cut)
+
+    def without(self, tooth: int) -> "Setup":
+        return replace(self, lost_teeth=self.lost_teeth | 1 << tooth)
+
+    @cached_property
+    def law(self) -> ForceLaw:
+        """Its kc refers to the first cut's reference chip for the whole session."""
+        return ForceLaw(self.config.model, reference_chip_mm(self.config.tool, self.config.cut))
+
+    @cached_property
+    def samples_per_turn(self) -> float:
+        """At the programmed speed."""
+        return 60 * self.config.signal.sample_rate_hz / self.cut.spindle_rpm
+
+    @cached_property
+    def revolution(self) -> int:
+        """Samples that are fitted together. Several very short turns count as one revolution."""
+        turn = self.samples_per_turn
+        return math.ceil(turn * math.ceil(LIMITS.fewest_samples / turn) - 0.01)
+
+    @cached_property
+    def revolution_s(self) -> float:
+        return self.revolution / self.config.signal.sample_rate_hz
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        tool, frame, step = self.config.tool, self.config.signal.frame, TURN / self.samples_per_turn
+        return Geometry(tool, self.cut, self.law, frame, self.feed_direction_deg, step, self.lost_teeth)
+
+    @cached_property
+    def per_tooth(self) -> float:
+        """Samples in a tooth's pass."""
+        return self.samples_per_turn * self.geometry.cutting_share / self.config.tool.teeth
+
+    @cached_property
+    def used_per_turn(self) -> float:
+        used = np.mean(self.geometry.table[1] >= max(self.config.chip_threshold_mm, 1e-12))
+        return max(float(used) * self.samples_per_turn, 1.0)
+
+    @cached_property
+    def sections(self) -> Floats:
+        return band_limit.design(self.config.signal.band_limit_hz, self.config.signal.sample_rate_hz)
+
+    @cached_property
+    def lag(self) -> int:
+        """How far apart samples of white noise are still independent after the band limit."""
+        signal = self.config.signal
+        if signal.band_limit_hz is None:
+            return 1
+        return max(
+            1, min(math.ceil(signal.sample_rate_hz / (2 * signal.band_limit_hz)), self.revolution // 4)
+        )
+
+    @cached_property
+    def colour_samples(self) -> int:
+        """Coloured noise counts with its power over so many."""
+        return max(2, 3 * (self.lag - 1), round(self.per_tooth / 3))
+
+    @cached_property
+    def zero_between_teeth(self) -> bool:
+        """The zero can be read in every revolution."""
+        return bool(self.geometry.between_teeth.any())
+
+    @cached_property
+    def model_error_values(self) -> float:
+        return LIMITS.error_values * self.config.tool.teeth
+
+    @cached_property
+    def model_error_repeats(self) -> float:
+        """How often each value of the model error is seen in a revolution."""
+        return max(self.revolution / self.model_error_values, 1.0)
+
+    @cached_property
+    def softest_kc(self) -> float:
+        given = self.config.initial_coefficients
+        return min(
+            LIMITS.softest_kc, max(LIMITS.softest_share * given.get("kt", given.get("ktc", math.inf)), 1e-3)
+        )
