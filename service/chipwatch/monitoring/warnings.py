@@ -23,6 +23,10 @@ class Limits:
     load_margin: float = 0.03
     from_zero: float = 0.03  # one sigma of kc, relative
     plausible_kc: tuple[float, float] = (100, 20_000)  # N/mm², from plastics to hardened steel at a thin chip
+    unmonitored_s: float = (
+        3.0  # of cutting, and the next, without an update of wear: more than a relock takes
+    )
+    unmonitored_revolutions: int = 30
     interruptions: int = 8  # changes of the cut in a row, with no whole revolution between
 
 
@@ -47,6 +51,12 @@ def about_state(machine: Machine, notice: Notice | None, interruptions: int, ide
             yield "poor_fit", "As configured, the model fits too poorly to identify anything."
     if (warning := machine.rule.warning) and not (notice and machine.state is State.ENTERING):
         yield warning.code, warning.message
+
+
+def about_wear(setup: Setup, unmonitored_s: float, because: str) -> Warnings:
+    allowed_s = max(LIMITS.unmonitored_s, LIMITS.unmonitored_revolutions * setup.revolution_s)
+    if setup.config.monitoring.enabled and unmonitored_s > allowed_s:
+        yield "wear_paused", f"Wear has not been updated for {unmonitored_s:.0f} s of cutting: {because}."
 
 
 def about_fit(findings: Findings, setup: Setup, speed_is_current: bool) -> Warnings:

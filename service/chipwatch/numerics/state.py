@@ -18,7 +18,7 @@ def stored(record: T) -> T:
 class Stateful:
     """An object that its configuration and its `STATE` attributes determine.
 
-    Those hold JSON values, float64 arrays, `stored` records, lists of these, or other `Stateful` objects.
+    Those hold JSON values, float64 arrays, `stored` records, lists or tuples of these, or other `Stateful` objects.
     An array keeps the shape that it has in a new object; the last axis of one in `RESIZED` may differ.
     """
 
@@ -62,7 +62,9 @@ def encode(value: Any, arrays: bytearray) -> Any:
         value = {"#": name, **(value._asdict() if hasattr(value, "_asdict") else vars(value))}
     if isinstance(value, dict):
         return {key: encode(each, arrays) for key, each in value.items()}
-    return [encode(each, arrays) for each in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, tuple):
+        return {"()": encode(list(value), arrays)}
+    return [encode(each, arrays) for each in value] if isinstance(value, list) else value
 
 
 def decode(value: Any, arrays: bytes) -> Any:
@@ -71,5 +73,7 @@ def decode(value: Any, arrays: bytes) -> Any:
     if "@" in value:
         offset, shape = value["@"]
         return np.frombuffer(arrays, "<f8", math.prod(shape), offset).reshape(shape).astype(np.float64)
+    if "()" in value:
+        return tuple(decode(value["()"], arrays))
     fields = {key: decode(each, arrays) for key, each in value.items() if key != "#"}
     return RECORDS[value["#"]](**fields) if "#" in value else fields

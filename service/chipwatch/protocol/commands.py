@@ -8,6 +8,7 @@ from chipwatch.config import NUMBER, BaselineConfig, CutConfig, FeedMm, LengthMm
 from chipwatch.protocol.block import MAX_INDEX
 
 Index = Annotated[int, Field(ge=0, le=MAX_INDEX), NUMBER]
+_SLOWEST = {"spindle_rpm": 1, "feed_per_tooth_mm": 1e-4}
 
 
 class Conditions(Strict):
@@ -19,15 +20,25 @@ class Conditions(Strict):
     radial_depth_mm: LengthMm | None = None
     direction: TypedDirection | None = None
 
+    def stops(self) -> dict[str, bool]:
+        """For the speed and the feed, where given: whether it stands still."""
+        given = {key: getattr(self, key) for key in _SLOWEST}
+        return {key: value < _SLOWEST[key] for key, value in given.items() if value is not None}
+
     def applied_to(self, cut: CutConfig) -> CutConfig:
-        return cut.model_copy(update=self.model_dump(include=set(CutConfig.model_fields), exclude_none=True))
+        """A speed or feed that stands still leaves the last one in place."""
+        keys = set(CutConfig.model_fields) - {key for key, stopped in self.stops().items() if stopped}
+        return cut.model_copy(update=self.model_dump(include=keys, exclude_none=True))
 
 
 class CutChange(Conditions):
-    """New conditions from sample `index` on, or from the next sample."""
+    """New conditions from sample `index` on, or from the next sample. A speed or feed of 0 is a hold."""
 
     type: Literal["cut"] = "cut"
     index: Index | None = None
+    spindle_rpm: Annotated[float, Field(ge=0, le=500_000), NUMBER] | None = None
+    feed_per_tooth_mm: Annotated[float, Field(ge=0, le=10), NUMBER] | None = None
+    reason: str | None = Field(None, max_length=200, description="For a hold; shown in its warning")
     feed_direction_deg: float | None = Field(None, ge=-360, le=360)
 
 

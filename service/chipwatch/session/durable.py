@@ -41,6 +41,7 @@ class Stream(Part):
     invalid: int = 0
     queued: list[dict[str, Any]] = []  # commands, by index
     done: list[dict[str, Any]] = []
+    holds: dict[str, str] = {}  # the keys of the cut that stand at 0, each with the reason given
     faults: dict[str, tuple[int, int]] = {}  # each kind's count, and the index that it last grew by
 
 
@@ -129,6 +130,8 @@ def rebuild(config: SessionConfig, durable: Durable) -> Identification:
     )
     if durable.air_variance is not None:  # the tool may be half way in or out
         session.machine.fire(Trigger.AIR_SEEN if durable.in_air else Trigger.FORCE_UNSTEADY)
+    if durable.stream.holds:
+        session.machine.fire(Trigger.HOLD)
     if tool.coefficients:
         lead = next(iter(tool.coefficients.values()))
         kept = (tool.coefficients.get(name, lead) for name in config.estimators)

@@ -26,6 +26,9 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     said = [
         *warnings.about_state(machine, session.finder.notice, session.interruptions, bool(session.bank.pairs))
     ]
+    said += [("on_hold", f"Nothing is identified or monitored: {why}.") for why in stream.holds.values()]
+    if not machine.in_air:
+        said += warnings.about_wear(setup, session.unmonitored_s, session.paused_because)
     fields: dict[str, Any] = {"estimators": dict.fromkeys(config.estimators, Identified())}
     if snapshot:
         findings = snapshot.findings

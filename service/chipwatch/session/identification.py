@@ -14,7 +14,7 @@ from chipwatch.config import BaselineConfig, CutConfig
 from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.monitoring import breakage
+from chipwatch.monitoring import breakage, wear
 from chipwatch.monitoring.findings import findings_of
 from chipwatch.monitoring.wear import ToolWear, WearMonitor
 from chipwatch.numerics.compiled import Floats
@@ -59,7 +59,7 @@ class Identification(Stateful):
 
     STATE = (
         "machine", "finder", "tracker", "exits", "quality", "bank", "rollback", "rejections", "saturation",
-        "first_index", "coasted", "excused", "interruptions",
+        "first_index", "coasted", "excused", "interruptions", "unmonitored_s", "paused_because",
     )  # fmt: skip
 
     def __init__(self, setup: Setup) -> None:
@@ -83,6 +83,7 @@ class Identification(Stateful):
         self.wear = WearMonitor(config.monitoring, law, ToolWear.new(baseline))
         self.coasted = self.excused = 0  # revolutions
         self.interruptions = 0  # changes of the cut since the last revolution that was learned from
+        self.unmonitored_s, self.paused_because = 0.0, ""  # in a cut, since wear was last updated
 
     def capture(self) -> dict[str, Any]:
         return {**super().capture(), "samples": self._samples[: self.filled]}
@@ -171,6 +172,15 @@ class Identification(Stateful):
         elif not self.machine.in_air:
             self.finder.restart()
 
+    def hold(self, held: bool) -> None:
+        """While the machine stands still, a force is no cut and raises no event. Air still shows the zero."""
+        if held and not self.machine.in_air:
+            self._close(self.filled)
+            if self.machine.locked:
+                self._release(Trigger.LOAD_CHANGED, leaving=True)
+            self.finder.restart()
+        self.machine.fire(Trigger.HOLD if held else Trigger.RESUME)
+
     def change_tool(self, baseline: BaselineConfig | None) -> None:
         self._close(self.filled)
         self._use(replace(self.setup, lost_teeth=0))
@@ -199,7 +209,10 @@ class Identification(Stateful):
 
     def _close(self, samples: int) -> None:
         self.first_index, self.filled = self.first_index + samples, 0
-        self.zero.advance(samples / self.config.signal.sample_rate_hz)
+        seconds, pause = samples / self.config.signal.sample_rate_hz, self.machine.rule.wear
+        self.zero.advance(seconds)
+        if pause != UPDATED and not self.machine.in_air:
+            self.unmonitored_s, self.paused_because = self.unmonitored_s + seconds, pause.because
 
     def _estimate(self, conditioned: Conditioned, used: int) -> None:
         if used:
@@ -266,6 +279,8 @@ class Identification(Stateful):
         self._remember(steady=self.machine.state is not State.LEAVING)
         self.wear.tool.cutting_s += self.setup.revolution_s
         if self.machine.rule.wear == UPDATED and self.config.monitoring.enabled:
+            if len(self.wear.tool.recent) == wear.LIMITS.held_revolutions:  # so one is about to count
+                self.unmonitored_s = 0.0
             self.events += self.wear.add(tracker)
         usable, axial, angled = channels.presence(self._samples)
         z_changed = axial == (usable if tracker.channels == 2 else 0)

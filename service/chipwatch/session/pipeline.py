@@ -168,11 +168,21 @@ class Pipeline:
             entry = stream.queued.pop(0)
             stream.done = [*(e for e in stream.done if e != entry), entry][-_REMEMBERED_COMMANDS:]
             if entry["type"] == "cut":
-                direction = entry.get("feed_direction_deg", self.session.setup.feed_direction_deg)
-                self.session.change_cut(CutChange.model_validate(entry).applied_to(self.cut), direction)
+                self._change_cut(CutChange.model_validate(entry))
             else:
                 self.session.change_tool(ToolChange.model_validate(entry).baseline)
         return self._events()
+
+    def _change_cut(self, change: CutChange) -> None:
+        holds, session, direction = self.stream.holds, self.session, change.feed_direction_deg
+        for key, stopped in change.stops().items():
+            holds.pop(key, None)
+            if stopped:
+                holds[key] = change.reason or f"{key} is 0"
+        session.hold(bool(holds))
+        session.change_cut(
+            change.applied_to(self.cut), session.setup.feed_direction_deg if direction is None else direction
+        )
 
     def _events(self) -> list[Event]:
         first, index, raised, self.session.events = (

@@ -10,6 +10,7 @@ from chipwatch.protocol import results
 
 class State(StrEnum):
     AIR = auto()
+    ON_HOLD = auto()  # a feed or speed of 0 was announced
     SEARCHING = auto()  # for the angle
     ENTERING = auto()  # searching, but the tool may be half in the work
     LOST = auto()  # searching, after the force stopped fitting
@@ -42,6 +43,8 @@ class Trigger(Enum):
     TOO_FEW_SAMPLES = auto()
     CUT_ANNOUNCED = auto()
     ADAPTED = auto()
+    HOLD = auto()
+    RESUME = auto()
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ _ANNOUNCED = Paused("the cutting conditions keep changing")
 
 RULES = {
     State.AIR: Rule("air", Paused("the tool is not cutting"), needs_steady_force=True),
+    State.ON_HOLD: Rule("air", Paused("the feed or the speed is 0")),
     State.SEARCHING: Rule("locking", _NO_LOCK),
     State.ENTERING: Rule("locking", _NO_LOCK, needs_steady_force=True, warning=_UNSTEADY),
     State.LOST: Rule("locking", _NO_FIT, warning=_LOST),
@@ -99,12 +103,12 @@ LOCKED = frozenset(state for state in State if RULES[state].public == "tracking"
 
 # For each trigger, the states that it leads from and to. The first that applies counts.
 _STEPS: dict[Trigger, list[tuple[frozenset[State] | set[State], State]]] = {
-    Trigger.AIR_SEEN: [(_ANY - LOCKED, State.AIR)],
+    Trigger.AIR_SEEN: [(_ANY - LOCKED - {State.ON_HOLD}, State.AIR)],
     Trigger.FORCE_UNSTEADY: [
         ({State.AIR, State.SEARCHING}, State.ENTERING),
         ({State.LOST}, State.LOST_UNSTEADY),
     ],
-    Trigger.NEW_TOOL: [(_ANY - {State.AIR}, State.ENTERING)],
+    Trigger.NEW_TOOL: [(_ANY - {State.AIR, State.ON_HOLD}, State.ENTERING)],
     Trigger.LET_GO: [(LOCKED, State.SEARCHING)],
     Trigger.LOAD_CHANGED: [(LOCKED, State.ENTERING)],
     Trigger.FIT_LOST: [({State.ENTERING}, State.LOST_UNSTEADY), (LOCKED | {State.SEARCHING}, State.LOST)],
@@ -118,6 +122,8 @@ _STEPS: dict[Trigger, list[tuple[frozenset[State] | set[State], State]]] = {
     Trigger.TOO_FEW_SAMPLES: [(LOCKED - {State.HOLDING, State.CHANGED}, State.COASTING)],
     Trigger.CUT_ANNOUNCED: [(LOCKED, State.CHANGED)],
     Trigger.ADAPTED: [(LOCKED, State.SETTLING)],
+    Trigger.HOLD: [(_ANY, State.ON_HOLD)],
+    Trigger.RESUME: [({State.ON_HOLD}, State.AIR)],
 }
 
 
@@ -133,7 +139,11 @@ class Machine(Stateful):
 
     def resume(self, state: dict[str, Any]) -> None:
         self.state = State(state["state"])
-        self.rule, self.locked, self.in_air = RULES[self.state], self.state in LOCKED, self.state is State.AIR
+        self.rule, self.locked, self.in_air = (
+            RULES[self.state],
+            self.state in LOCKED,
+            RULES[self.state].public == "air",
+        )
 
     def fire(self, trigger: Trigger) -> None:
         self.resume({"state": step(self.state, trigger)})
