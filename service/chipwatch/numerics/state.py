@@ -18,7 +18,7 @@ def stored(record: T) -> T:
 class Stateful:
     """An object that its configuration and its `STATE` attributes determine.
 
-    Those hold JSON values, float64 arrays, `stored` records, lists or tuples of these, or other `Stateful` objects.
+    Those hold JSON values, float64 arrays, `stored` records, sequences of these, or `Stateful` objects.
     An array keeps the shape that it has in a new object; the last axis of one in `RESIZED` may differ.
     """
 
