@@ -12,8 +12,9 @@ from chipwatch.protocol.commands import CutChange
 from chipwatch_sim.coefficients import Floats
 from chipwatch_sim.process import Process
 from chipwatch_sim.record import Record, join, regroup, to_messages
+from chipwatch_sim.response import Response
 from chipwatch_sim.scenario import Scenario
-from chipwatch_sim.sensor import Sensor, mount
+from chipwatch_sim.sensor import Sensor, mount, on_table
 
 # Samples are always computed in these same chunks, so the size of the blocks cannot change one bit.
 CHUNK = 2**15
@@ -37,8 +38,7 @@ class Dynamometer:
             raise InputError(
                 "invalid_scenario", "snr_db needs some cutting to refer to; give noise_n instead"
             )
-        truth = process.truth(index)
-        power = np.mean(mount(scenario, truth["clean"], truth["feed_direction_deg"]) ** 2, axis=1)
+        power = np.mean(mount(scenario, _table_force(process.truth(index))) ** 2, axis=1)
         return np.asarray(np.sqrt(power / 10 ** (scenario.snr_db / 10)))
 
     def blocks(self, size: int = 1000) -> Iterator[Record]:
@@ -53,13 +53,19 @@ class Dynamometer:
         """Every sample, in the sizes in which they are computed. A lost sample's forces are NaN."""
         scenario, length = self.scenario, self.scenario.length
         process, sensor = Process(scenario), Sensor(scenario, self.noise_n)
+        response = Response(scenario, lambda between: _table_force(process.truth(between)))
         for start in count(0, CHUNK) if length is None else range(0, length, CHUNK):
             index = np.arange(start, start + CHUNK if length is None else min(start + CHUNK, length))
             truth = process.truth(index)
             coefficients = {name: truth.pop(name) for name in scenario.sharp_coefficients}
             zero = sensor.zero_n(index)
-            forces = sensor.measure(index, mount(scenario, truth["clean"], truth["feed_direction_deg"]), zero)
+            shown = _table_force(truth) if scenario.shows_true_force else response.shown(index)
+            forces = sensor.measure(index, mount(scenario, shown), zero)
             yield Record(scenario, start, forces, zero_n=zero, coefficients=coefficients, **truth)
+
+
+def _table_force(truth: dict[str, Floats]) -> Floats:
+    return on_table(truth["clean"], truth["feed_direction_deg"])
 
 
 def simulate(scenario: Scenario) -> Record:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +29,12 @@ class Process:
         self._timeline = Timeline(scenario)
         self._period: Period | None = None
 
-    def truth(self, index: Indices) -> dict[str, Floats]:
-        """The truth at these rising indices: `Record`'s fields and the coefficients, by name."""
-        groups = np.split(index, index.searchsorted(self._timeline.starts[1:]))
+    def truth(self, index: Indices | Floats) -> dict[str, Floats]:
+        """The truth at these rising indices: `Record`'s fields and the coefficients, by name.
+
+        A fractional index is an instant between two samples.
+        """
+        groups: list[Any] = np.split(index, index.searchsorted(self._timeline.starts[1:]))
         parts = [
             self._truth(stretch, group)
             for stretch, group in zip(self._timeline.stretches, groups, strict=True)
@@ -80,6 +84,8 @@ class Process:
 
     def _steady(self, stretch: Stretch, index: Indices, values: Values, broken: bool) -> Period | None:
         """The period that these samples repeat, if there is one and computing it saves work."""
+        if index.dtype.kind == "f":
+            return None
         exponents = {name: value for name, value in values.items() if name in EXPONENTS}
         if stretch.period is None or any(isinstance(value, np.ndarray) for value in exponents.values()):
             return None

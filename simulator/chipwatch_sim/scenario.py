@@ -22,11 +22,11 @@ _CUT = ("spindle_rpm", "feed_per_tooth_mm", "axial_depth_mm", "radial_depth_mm",
 _SIGNAL = ("sample_rate_hz", "frame", "scale", "feed_direction_deg")
 _POSITIVE = (
     *("revolutions", "duration_s", "wander_period_s", "ramp_revolutions"),
-    *("ringing_hz", "ringing_damping", "clip_n", "quantum_n"),
+    *("ringing_hz", "ringing_damping", "low_pass_hz", "clip_n", "quantum_n"),
 )
 _NOT_NEGATIVE = (
     *("air_before_s", "air_after_s", "wear_after_s", "runout_um", "wander_percent"),
-    *("noise_n", "spikes_per_s", "break_at_s"),
+    *("noise_n", "spikes_per_s", "break_at_s", "delay_s"),
 )
 
 
@@ -95,12 +95,19 @@ class Scenario:
     feed_direction_deg: float = 0.0
     axes: Sequence[str] = ("fx", "fy", "fz")  # the channel, and its sign, that carries x, y and z
     scale: float = 1.0  # newtons per unit of the samples
+    # For "x", "y" or "z" of the table: (frequency_hz, damping_ratio, share), and a cross_share if it has one
+    modes: Mapping[str, Sequence[Sequence[float]]] = field(default_factory=dict)
+    mode_drift_percent: float = 0.0  # of their frequencies, from the first contact to the last
+    crosstalk_percent: float | Sequence[float] = 0.0  # of y shown in x, and of x shown in y
+    low_pass_hz: float | None = None  # the amplifier's: Butterworth, of second order
+    delay_s: float = 0.0
     ringing_hz: float | None = None
     ringing_damping: float = 0.05
     snr_db: float | None = 15.0  # None for no noise
     noise_n: float | None = None  # one sigma; overrides snr_db
     offset_n: float | Sequence[float] = 0.0  # for all channels, or for each
     drift_n_per_s: float | Sequence[float] = 0.0
+    zero_steps: Sequence[tuple[float, float | Sequence[float]]] = ()  # (at_s, newtons as for offset_n)
     spikes_per_s: float = 0.0
     spike_n: float = 2000.0
     clip_n: float | None = None
@@ -116,6 +123,7 @@ class Scenario:
         self._check_timeline()
         self._check_changes(config)
         self._check_chain()
+        self._check_response()
 
     def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
@@ -148,6 +156,11 @@ class Scenario:
         """The coefficients before the case, the wear and the schedules act on them."""
         values = {**MATERIALS[self.material], **self.coefficients}
         return {name: float(values[name]) for name in COEFFICIENTS[self.model][: 2 * len(self.channels)]}
+
+    @property
+    def shows_true_force(self) -> bool:
+        """Whether modes, cross-talk, low-pass and delay are all absent."""
+        return not (self.modes or np.any(self.crosstalk_percent) or self.low_pass_hz or self.delay_s)
 
     @property
     def cut_s(self) -> float:
@@ -233,12 +246,35 @@ class Scenario:
             (self.ringing_hz or 0) < self.sample_rate_hz / 2,
             "ringing_hz must be below half of sample_rate_hz",
         )
-        for name in ("offset_n", "drift_n_per_s"):
-            value = getattr(self, name)
+        zeros = [(name, getattr(self, name)) for name in ("offset_n", "drift_n_per_s")]
+        for name, value in [*zeros, *(("zero_steps", step_n) for _, step_n in self.zero_steps)]:
             _require(
                 not isinstance(value, Sequence) or len(value) == count,
                 f"{name} needs one value, or one for each of the {count} channels",
             )
+
+    def _check_response(self) -> None:
+        _require(
+            self.frame == "machine" or self.shows_true_force,
+            "modes, crosstalk_percent, low_pass_hz and delay_s apply to the machine frame only",
+        )
+        _require(np.size(self.crosstalk_percent) in (1, 2), "crosstalk_percent needs one value, or two")
+        _require(abs(self.mode_drift_percent) <= 50, "mode_drift_percent must lie within ±50")
+        _require(
+            self.length is not None or not self.mode_drift_percent,
+            "mode_drift_percent spans the whole cut, so duration_s must be finite",
+        )
+        highest_hz = 4 * self.sample_rate_hz
+        _require(1 <= (self.low_pass_hz or 1) <= highest_hz, "low_pass_hz must lie from 1 to 4 sample rates")
+        for axis, modes in self.modes.items():
+            _require(f"f{axis}" in self.channels, f"modes: {axis!r} is not x or y, nor z with axial")
+            for mode in modes:
+                _require(
+                    len(mode) in (3, 4) and _bounded(mode),
+                    "modes: each is a frequency_hz, a damping_ratio, a share and perhaps a cross_share",
+                )
+                _require(1 <= mode[0] <= highest_hz, "modes: frequency_hz must lie from 1 to 4 sample rates")
+                _require(0 < mode[1] < 1, "modes: damping_ratio must lie between 0 and 1")
 
 
 def _bounded(value: object) -> bool:

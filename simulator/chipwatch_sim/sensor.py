@@ -9,13 +9,18 @@ from chipwatch_sim.scenario import Scenario
 from chipwatch_sim.timeline import Indices
 
 
-def mount(scenario: Scenario, force: Floats, feed_direction_deg: Floats) -> Floats:
-    """From the feed's frame to the dynamometer's channels, still in newtons."""
-    table = list(force)
+def on_table(force: Floats, feed_direction_deg: Floats) -> Floats:
+    """From the feed's frame to the table's axes."""
+    table = force.copy()
     if feed_direction_deg.any():
         cos, sin = np.cos(np.radians(feed_direction_deg)), np.sin(np.radians(feed_direction_deg))
         table[:2] = cos * force[0] - sin * force[1], sin * force[0] + cos * force[1]
-    channels = np.empty_like(force)
+    return table
+
+
+def mount(scenario: Scenario, table: Floats) -> Floats:
+    """From the table's axes to the dynamometer's channels, still in newtons."""
+    channels = np.empty_like(table)
     for axis, row in zip(scenario.axes, table, strict=False):
         channels["xyz".index(axis[-1])] = -row if axis.startswith("-") else row
     return channels
@@ -36,6 +41,8 @@ class Sensor:
         zero = np.reshape(scenario.offset_n, (-1, 1)).astype(float)
         if np.any(scenario.drift_n_per_s):
             zero = zero + np.reshape(scenario.drift_n_per_s, (-1, 1)) * (index / scenario.sample_rate_hz)
+        for at_s, step_n in scenario.zero_steps:
+            zero = zero + np.reshape(step_n, (-1, 1)) * (index >= scenario.index_at(at_s))
         return np.broadcast_to(zero, (len(scenario.channels), len(index)))
 
     def measure(self, index: Indices, force: Floats, zero_n: Floats) -> Floats:

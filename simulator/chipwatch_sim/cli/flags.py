@@ -72,12 +72,18 @@ FLAGS = {
         "feed_direction_deg": "Direction of the feed, from x towards y.",
         "axes": "Channel and sign that carry x, y and z, as --axes=-fy,fx,fz.",
         "scale": "Newtons per unit of the samples.",
-        "ringing_hz": "The dynamometer's resonance.",
+        "modes": "Frequency, damping ratio and share, as x=990:0.05:0.8,x=2100:0.04:0.2,y=785:0.06:1.",
+        "mode_drift_percent": "Change of their frequencies over the cut.",
+        "crosstalk_percent": "Of y shown in x and of x shown in y, as 2 or as 2,-1.",
+        "low_pass_hz": "The amplifier's low-pass.",
+        "delay_s": "The amplifier's delay.",
+        "ringing_hz": "One resonance on every channel, applied to the samples.",
         "ringing_damping": "Its damping ratio.",
         "snr_db": "Noise against each channel's power in the cut.",
         "noise_n": "Noise as one sigma instead; 0 for none.",
         "offset_n": "The amplifier's zero, as 30 or as 30,-10.",
         "drift_n_per_s": "Its drift, likewise.",
+        "zero_step": "A jump of the zero, as 2.5:60 or as 2.5:60,-80.",
         "spikes_per_s": "Mean rate of one-sample spikes.",
         "spike_n": "Their height.",
         "clip_n": "The amplifier's range.",
@@ -110,6 +116,18 @@ def _finite(text: str) -> float:
     return value
 
 
+def _modes(text: str) -> dict[str, list[tuple[float, ...]]]:
+    modes: dict[str, list[tuple[float, ...]]] = {}
+    for axis, mode in (part.split("=") for part in text.split(",")):
+        modes.setdefault(axis.strip(), []).append(tuple(map(float, mode.split(":"))))
+    return modes
+
+
+def _zero_step(text: str, _rate_hz: float) -> tuple[float, float | list[float]]:
+    at, newtons = text.split(":")
+    return float(at), _per_channel(newtons)
+
+
 def _span(text: str, _rate_hz: float) -> tuple[float, float]:
     start, length = text.split(":")
     return float(start), float(length)
@@ -134,6 +152,8 @@ PARSED: dict[str, Callable[[str], Any]] = {
     "pitch_deg": _numbers,
     "coefficients": _named_numbers,
     "axes": lambda text: text.split(","),
+    "modes": _modes,
+    "crosstalk_percent": _per_channel,
     "offset_n": _per_channel,
     "drift_n_per_s": _per_channel,
 }
@@ -144,6 +164,7 @@ REPEATED: dict[str, tuple[str, Callable[[str, float], Any]]] = {
     "ramp": ("schedules", _ramp),
     "pause": ("pauses", _span),
     "gap": ("gaps", _span),
+    "zero_step": ("zero_steps", _zero_step),
 }
 HELP = {name: text for panel in FLAGS.values() for name, text in panel.items()}
 
