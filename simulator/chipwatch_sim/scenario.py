@@ -26,7 +26,7 @@ _POSITIVE = (
 )
 _NOT_NEGATIVE = (
     *("air_before_s", "air_after_s", "wear_after_s", "runout_um", "wander_percent"),
-    *("noise_n", "spikes_per_s", "break_at_s", "delay_s"),
+    *("noise_n", "spikes_per_s", "break_at_s", "delay_s", "life_from_percent", "scatter_percent"),
 )
 
 
@@ -66,6 +66,9 @@ class Scenario:
     case: Case = "static"
     wear_percent: float = 0.0  # rise of kc by the end of the cut, linear in cutting time
     radial_wear_percent: float | None = None  # as wear_percent if unset
+    life_percent: float | None = None  # of the tool's life, used by the end of the cut: wear as measured
+    life_from_percent: float = 0.0  # used at its start
+    scatter_percent: float = 0.0  # one sigma of the force from pass to pass
     wear_after_s: float = 0.0  # cutting time for which the tool stays sharp
     schedules: Sequence[Schedule] = ()
 
@@ -190,6 +193,11 @@ class Scenario:
             _require((getattr(self, name) or 0) >= 0, f"{name} must not be negative")
         for name in ("wear_percent", "radial_wear_percent"):
             _require((getattr(self, name) or 0) > -100, f"{name} must be above -100")
+        _require(
+            self.life_from_percent <= (self.life_percent or 0) <= 200,
+            "life_percent must lie from life_from_percent to 200",
+        )
+        _require(self.scatter_percent <= 50, "scatter_percent must be at most 50")
         _require(0.001 <= self.control_interval_s <= 10, "control_interval_s must lie within [0.001, 10]")
         _require(0 <= self.control_delay_s <= 10, "control_delay_s must lie within [0, 10]")
         _require(abs(self.snr_db or 0) <= 300, "snr_db must lie within ±300")
@@ -219,7 +227,10 @@ class Scenario:
         _require(self.cut_s * self.sample_rate_hz >= 1, "duration_s or revolutions is less than one sample")
         if self.length is None:
             steady = self.case == "static" and not self.wear_percent and not self.radial_wear_percent
-            _require(steady, "case and wear_percent span the whole cut, so duration_s must be finite")
+            _require(
+                steady and (self.life_percent or 0) == self.life_from_percent,
+                "case, wear_percent and life_percent span the whole cut, so duration_s must be finite",
+            )
         for name in ("pauses", "gaps"):
             for start, length in getattr(self, name):
                 _require(start >= 0 and length > 0, f"{name} needs a start from 0 on and a length above 0")

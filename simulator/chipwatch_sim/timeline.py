@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from chipwatch.config import CutConfig
 from chipwatch.protocol.block import MAX_INDEX
-from chipwatch_sim.coefficients import EXPONENTS, RADIAL, Floats
+from chipwatch_sim.coefficients import EXPONENTS, RADIAL, Floats, worn
 from chipwatch_sim.cutter import TURN, Faces, cutting_arc
 from chipwatch_sim.scenario import Scenario
 
@@ -188,6 +188,14 @@ class Timeline:
                 own = name in RADIAL and scenario.radial_wear_percent is not None
                 percent = (scenario.radial_wear_percent or 0.0) if own else scenario.wear_percent
                 values[name] = values[name] * (1 + percent / 100 * life)
+        if scenario.life_percent is not None and self.cutting_samples:
+            first, last = scenario.life_from_percent / 100, scenario.life_percent / 100
+            life = first + (last - first) * self._life(index)
+            values = worn(values, life, self.stretches[0].reference_chip_mm)
+        if scenario.scatter_percent and self.cutting_samples:
+            draws = np.random.default_rng([scenario.seed, 1]).standard_normal(len(self._entries))
+            hardness = np.exp(scenario.scatter_percent / 100 * draws[self._pass_at(index)])
+            values = {name: v if name in EXPONENTS else v * hardness for name, v in values.items()}
         for schedule in scenario.schedules:
             for name, multiple in schedule(index / scenario.sample_rate_hz).items():
                 if name in values:

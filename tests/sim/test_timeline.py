@@ -140,3 +140,25 @@ def test_a_geometric_pass_removes_exactly_the_block_of_material(width, direction
     assert entry[0] < 0.02
     assert 0.98 < entry[-1] < 1
     assert (np.diff(entry) > 0).all()
+
+
+@pytest.mark.parametrize("model", ["kienzle", "altintas"])
+def test_a_tools_life_is_a_quick_break_in_and_then_mostly_radial_and_edge_force(model):
+    record = simulate(Scenario(model=model, life_percent=100, duration_s=1))
+    assert record.kc[[500, 5000, -1]] / record.kc[0] == pytest.approx([1.16, 1.5, 1.86], abs=0.01)
+    assert record.radial_kc[[500, 5000, -1]] / record.radial_kc[0] == pytest.approx(
+        [1.27, 2.83, 5.8], abs=0.01
+    )
+    name = "mt" if model == "kienzle" else "kte"
+    assert record.coefficients[name][-1] > 2 * record.coefficients[name][0]
+    later = simulate(Scenario(model=model, life_from_percent=50, life_percent=50))
+    assert later.radial_kc == pytest.approx(record.radial_kc[5000])
+
+
+def test_scatter_scales_each_pass_as_a_whole():
+    pauses = [(0.01 * number, 0.005) for number in range(1, 200)]
+    record = simulate(Scenario(scatter_percent=3, pauses=pauses, duration_s=2))
+    levels = np.unique(record.kc)
+    assert len(levels) == 200
+    assert levels.std() / levels.mean() == pytest.approx(0.03, abs=0.005)
+    assert np.ptp(record.radial_kc / record.kc) < 1e-12
