@@ -36,20 +36,17 @@ def work(task, path):
     from chipwatch.recordings.recording import open_recording
 
     if task == "identify":
-        from chipwatch.analysis.local import LocalSession
-        from chipwatch.analysis.run import run
-        from chipwatch.session.pipeline import Pipeline
+        from chipwatch import identify
         from chipwatch.session.warm_up import warm_up
 
         warm_up()
     started = time.perf_counter()
-    recording = open_recording(path, path.with_suffix(".toml"), Choice())
     if task == "identify":
-        outcome = run(recording, LocalSession(Pipeline(recording.config)))
-        assert outcome.summary.kc is not None
-        samples = outcome.estimate.samples.received
+        result = identify(path, path.with_suffix(".toml"))
+        assert result.kc is not None
+        samples = result.to_dict()["samples"]["received"]
     else:
-        samples = sum(map(len, recording.blocks()))
+        samples = sum(map(len, open_recording(path, path.with_suffix(".toml"), Choice()).blocks()))
     print(samples, time.perf_counter() - started)
 
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pytest
@@ -25,15 +26,27 @@ def test_the_report_shows_the_cut_in_a_browser_and_fetches_nothing(tmp_path):
         text = page.inner_text("main")
         titles = page.locator("figure b").all_inner_texts()
         widths = page.eval_on_selector_all(".line, .band", "paths => paths.map(path => path.getBBox().width)")
-        peaks = page.locator("figure", has_text="Fy").evaluate_all(
+        peaks = page.locator("figure", has_text=re.compile("Fy")).evaluate_all(
             "figures => figures.map(f => Math.max(...[...f.querySelectorAll('text[text-anchor=end]')]"
             ".map(tick => +tick.textContent)))"
         )
 
     assert (requests, complaints) == ([(tmp_path / "report.html").as_uri()], [])
-    for part in (NAME, "a&b.npz", f"{result['summary']['kc']:.0f} ±", "file_gaps"):
+    for part in (NAME, "a&b.npz", f"{result['summary']['kc']:.0f} ±", "file_gaps", "95 % interval", "mm/min"):
         assert part in text
-    assert [title.split(",")[0] for title in titles] == ["Fx", "Fy", "Fx", "Fy", "kc", "kt", "mt", "kr", "mr"]
-    assert len(widths) == 4 * 2 + (3 + 4) * 2
+    assert [title.split(",")[0] for title in titles] == [
+        "Channel fx",
+        "Channel fy",
+        "Fx",
+        "Fy",
+        "Fx",
+        "Fy",
+        "kc",
+        "kt",
+        "mt",
+        "kr",
+        "mr",
+    ]
+    assert len(widths) == 2 + 4 * 2 + (3 + 4) * 2
     assert min(widths) > 200
     assert min(peaks) >= 400  # the full cut's force, although the file ends in air

@@ -80,6 +80,16 @@ def test_without_a_result_everything_is_null_and_every_reason_is_kept():
     assert [each.code for each in summariser.warnings()] == ["no_lock"]
 
 
+@pytest.mark.parametrize(("unfit", "kc"), [(300, 100), (700, None)])
+def test_what_the_model_does_not_explain_is_not_averaged_and_may_leave_no_result(unfit, kc):
+    summariser = summarised(
+        *(estimate(n, 999.0, warnings=["no_fit"]) for n in range(100, unfit + 1, 100)),
+        *(estimate(n, 100.0) for n in range(unfit + 100, 1001, 100)),
+    )
+    assert summariser.summary().kc == pytest.approx(kc)
+    assert [each.code for each in summariser.warnings()] == ([] if kc else ["no_fit"])
+
+
 def test_a_run_ten_times_as_long_needs_little_more_memory():
     sizes = [
         len(pickle.dumps(summarised(*(estimate(n, 1.0) for n in range(1, count)))))

@@ -68,9 +68,8 @@ def test_a_resaved_recording_gives_the_clean_files_result(tmp_path):
     clean = write_lines(tmp_path / "a.csv", ["t,fx,fy", *text_rows(forces)])
     rows = text_rows(forces / 1000, ";", ",", step=0.1, start=500, form="{:.5f}")
     saved = write_lines(tmp_path / "b.csv", ["Fräsen", "", "ZEIT;FX;FY", "ms;kN;kN", *rows], "utf-16", "\r\n")
-    assert chipwatch_json("identify", saved, "--config", config) == chipwatch_json(
-        "identify", clean, "--config", config
-    )
+    first, second = (chipwatch_json("identify", file, "--config", config) for file in (saved, clean))
+    assert first | {"passes": []} == second | {"passes": []}
 
 
 def test_gaps_are_counted_and_still_warned_of_long_afterwards(tmp_path):
@@ -97,6 +96,7 @@ def test_without_a_result_it_gives_nulls_the_reason_and_status_one(tmp_path, for
     assert shown.exit_code == 1
     assert why in shown.stderr
     assert why in (tmp_path / "a.html").read_text("utf-8")
+    assert "Channel fy" in (tmp_path / "a.html").read_text("utf-8")
 
 
 def test_the_output_has_a_row_for_each_publication_and_the_end(tmp_path):

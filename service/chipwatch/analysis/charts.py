@@ -22,6 +22,8 @@ class Series:
     """NaN breaks the line."""
     band: Sequence[float] | None = None
     """Half its width."""
+    marked: bool = False
+    """Each point is a result of its own, and gets a dot."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def _y_range(series: Sequence[Series]) -> tuple[float, float]:
     for line in series:
         y = np.asarray(line.y)
         known = np.isfinite(y)
-        if line.band is None:
+        if line.band is None or line.marked:
             edges += y[known].tolist()
         elif known.any():
             settled = slice(int(known.sum()) // 20, None)
@@ -70,7 +72,11 @@ def _paths(line: Series, x: _Axis, y: _Axis) -> str:
             outline = [(a, b + width) for a, b, width in run] + [(a, b - width) for a, b, width in run[::-1]]
             areas.append("M" + " ".join(f"{a},{y.at(b)}" for a, b in outline) + "z")
     band = f'<path class="band" d="{"".join(areas)}"/>' if line.band else ""
-    return f'<g class="{line.style}">{band}<path class="line" d="{"".join(strokes)}"/></g>'
+    dots = ""
+    if line.marked:
+        places = (f"M{x.at(a)},{y.at(b)}h0" for a, b in zip(line.x, line.y, strict=True) if math.isfinite(b))
+        dots = f'<path class="dots" d="{"".join(places)}"/>'
+    return f'<g class="{line.style}">{band}<path class="line" d="{"".join(strokes)}"/>{dots}</g>'
 
 
 def chart(
@@ -80,19 +86,21 @@ def chart(
     *,
     width: int = 480,
     x_step: float | None = None,
-    shade: tuple[float, float] | None = None,
+    shades: Sequence[tuple[float, float]] = (),
 ) -> str:
     """One figure. The first series is drawn on top."""
     low = min((min(line.x) for line in series if line.x), default=0.0)
     high = max((max(line.x) for line in series if line.x), default=1.0)
     if x_step:
         low, high = x_step * math.floor(low / x_step), x_step * math.ceil(high / x_step)
+    elif any(line.marked for line in series):
+        low, high = low - 0.01 * (high - low), high + 0.01 * (high - low)
     x = _Axis(low, max(high, low + 1e-6), _LEFT, width - _RIGHT)
     y = _Axis(*_y_range(series), HEIGHT - _BOTTOM, _TOP)
     area = f"{x.start} {y.end} {x.end - x.start} {y.start - y.end}"
     place = f'x="{x.start}" y="{y.end}" width="{x.end - x.start}" height="{y.start - y.end}"'
     parts = []
-    if shade:
+    for shade in shades:
         left, right = (x.at(min(max(value, x.low), x.high)) for value in shade)
         parts.append(f'<path class="shade" d="M{left},{y.end}H{right}V{y.start}H{left}z"/>')
     for value in y.ticks():
@@ -111,7 +119,9 @@ def chart(
     parts.append(
         f'<svg {place} viewBox="{area}">{"".join(_paths(line, x, y) for line in series[::-1])}</svg>'
     )
-    legend = "".join(f'<span class="key {line.style}">{escape(line.label)}</span>' for line in series)
+    legend = "".join(
+        f'<span class="key {line.style}">{escape(line.label)}</span>' for line in series if line.label
+    )
     caption = f"<figcaption><b>{escape(title)}</b>{legend}</figcaption>"
     drawing = f'<svg viewBox="0 0 {width} {HEIGHT}" role="img" aria-label="{escape(title)}">'
     return f"<figure{' class=wide' if width > 480 else ''}>{caption}{drawing}{''.join(parts)}</svg></figure>"

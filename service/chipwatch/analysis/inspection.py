@@ -5,17 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel
 
-from chipwatch.analysis.spectrum import find_lines, tooth_passing_hz
+from chipwatch.analysis.spectrum import WINDOW, Loudest, find_lines, tooth_passing_hz
 from chipwatch.errors import InputError
 from chipwatch.protocol.results import Notice
 from chipwatch.recordings import names
 from chipwatch.recordings.columns import Choice, choose_angle, choose_forces, named_force
 from chipwatch.recordings.recording import Progress, numbered_chunks
-from chipwatch.recordings.table import Floats, Integers, Table
+from chipwatch.recordings.table import Floats, Table
 from chipwatch.recordings.timing import Timing, find_time_column, find_timing
-
-WINDOW = 1 << 16
-"""Samples in the stretch whose spectrum is taken."""
 
 
 class ChannelFacts(BaseModel):
@@ -42,30 +39,6 @@ class Inspection(BaseModel):
     tooth_period_samples: float | None
     strongest_lines_hz: list[float]
     warnings: list[Notice]
-
-
-class _Loudest:
-    """Keeps the window in which the forces vary most, which is in the cut."""
-
-    def __init__(self, channels: int) -> None:
-        self.forces = np.empty((channels, 0))
-        self._loudness = -1.0
-        self._recent = np.empty((0, channels))
-        self._numbers = np.empty(0, dtype=np.int64)
-
-    def add(self, numbers: Integers, values: Floats) -> None:
-        whole = (np.abs(values) < 1e30).all(axis=1)
-        self._numbers = np.concatenate([self._numbers, numbers[whole]])
-        self._recent = np.concatenate([self._recent, values[whole]])
-        if not len(self._numbers):
-            return
-        kept = self._numbers > self._numbers[-1] - WINDOW
-        self._numbers, self._recent = self._numbers[kept], self._recent[kept]
-        loudness = float(self._recent.var(axis=0).sum()) * len(self._numbers)
-        if loudness > self._loudness:
-            every = np.arange(self._numbers[0], self._numbers[-1] + 1)
-            self.forces = np.array([np.interp(every, self._numbers, column) for column in self._recent.T])
-            self._loudness = loudness
 
 
 def inspect_table(table: Table, choice: Choice, progress: Progress | None = None) -> Inspection:
@@ -144,7 +117,7 @@ def _scan(
     length = table.columns[forces[0]].length
     wanted = [i for i, c in enumerate(table.columns) if i in forces or (c.has_numbers and c.length == length)]
     among = [wanted.index(i) for i in forces]
-    loudest = _Loudest(len(among))
+    loudest = Loudest(len(among))
     count, total = np.zeros(len(wanted), dtype=np.int64), np.zeros(len(wanted))
     low, high = np.full(len(wanted), np.inf), np.full(len(wanted), -np.inf)
     rows = span = 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from chipwatch.analysis.run import MAX_EVENTS
+from chipwatch.analysis.outcome import MAX_EVENTS
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.results import Estimate, Event
 from chipwatch.session.pipeline import Pipeline
@@ -10,18 +10,18 @@ from chipwatch.session.pipeline import Pipeline
 
 class LocalSession:
     def __init__(self, pipeline: Pipeline, on_published: Callable[[Estimate], None] | None = None) -> None:
-        self._pipeline = pipeline
+        self.pipeline = pipeline
         self._on_published = on_published
         self._events: list[Event] = []
 
     def push(self, block: Block) -> None:
-        self._take(self._pipeline.push(block))
+        self._take(self.pipeline.push(block))
 
     def estimate(self) -> Estimate:
-        return self._pipeline.estimate()
+        return self.pipeline.estimate()
 
     def finish(self) -> list[Event]:
-        self._take(self._pipeline.finish())
+        self._take([*self.pipeline.finish(), self.pipeline.estimate()])
         return self._events
 
     def _take(self, outputs: list[Estimate | Event]) -> None:

@@ -2,7 +2,7 @@
 
 from itertools import islice
 
-from chipwatch.analysis.run import MAX_EVENTS
+from chipwatch.analysis.outcome import MAX_EVENTS
 from chipwatch.client import Client, Producer
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.results import Estimate, Event

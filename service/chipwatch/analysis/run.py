@@ -1,22 +1,24 @@
 """Feeds a recording to a session, here or in a service, and sums up what it reports."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Protocol, TypeVar
 
-from chipwatch.analysis.summary import Summariser, Summary
+from chipwatch.analysis.outcome import MAX_EVENTS, Outcome, about_passes
+from chipwatch.analysis.passes import Pass, PassFinder, carried_on
 from chipwatch.config import SessionConfig
 from chipwatch.protocol.block import Block
-from chipwatch.protocol.results import Estimate, Event, Notice
+from chipwatch.protocol.results import Estimate, Event, Notice, SampleCounts
 from chipwatch.recordings.recording import Progress, Recording
-
-MAX_EVENTS = 1000
+from chipwatch.recordings.timing import IGNORE_TIME
 
 # Model error repeats with the tool angle, so estimates ripple with it. Looks that are whole revolutions
 # apart would all meet the ripple at one point; adding the golden section spreads them evenly over it.
 _GOLDEN = 0.381966
-_LONGEST_STEP_REVOLUTIONS = 4
+_LONGEST_STEP_REVOLUTIONS = 2  # so that a short time in air is seen
 _IDLE_STEP_S = 0.02
+
+Dated = TypeVar("Dated", Estimate, Event)
 
 
 class Session(Protocol):
@@ -29,40 +31,64 @@ class Session(Protocol):
         """After the last block. Gives the first MAX_EVENTS events of the whole run."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    estimate: Estimate
-    """The last one, with the warnings of the file and of the whole run."""
-    summary: Summary
-    events: list[Event]
+class Watcher(Protocol):
+    def block(self, block: Block) -> None: ...
 
-    def as_json(self) -> dict[str, Any]:
-        return self.estimate.model_dump(mode="json") | {
-            "summary": self.summary.model_dump(mode="json"),
-            "events": [event.model_dump(mode="json") for event in self.events],
-        }
+    def look(self, estimate: Estimate) -> None: ...
 
 
 def run(
     recording: Recording,
-    session: Session,
+    new_session: Callable[[SessionConfig, int], Session],
     progress: Progress | None = None,
-    on_look: Callable[[Estimate], None] | None = None,
+    watcher: Watcher | None = None,
+    earlier: Iterable[Pass] = (),
 ) -> Outcome:
-    """The summary comes from looks at the session, taken at sample numbers that the signal alone decides.
+    """Each cycle gets a session of its own, which is told the number of its first sample and counts from 0.
 
-    So it depends neither on the publish interval nor on what a service keeps of its history.
+    The summaries come from looks at the session, taken at sample numbers that the signal alone decides. So
+    they depend neither on the publish interval nor on what a service keeps of its history.
     """
-    summariser = Summariser()
-    for last, events in looks(recording.config, recording.blocks(progress), session):  # noqa: B007
-        summariser.add(last)
-        if on_look:
-            on_look(last)
-    summary = summariser.summary()
-    warnings = recording.notices + summariser.warnings() + _lost_locks(events)
-    if summary.kc is None:
-        warnings.append(_no_result(last, recording.config))
-    return Outcome(last.model_copy(update={"warnings": warnings}), summary, events)
+    rate, earlier = recording.signal.sample_rate_hz, list(earlier)
+    finder = PassFinder(str(recording.table.path), recording.config)
+    events: list[Event] = []
+    counts, cycles = SampleCounts(), 0
+    for start, blocks in recording.cycles(progress):
+        config = carried_on(recording.config, earlier + finder.passes)
+        finder.begin(start / rate)
+        for look, raised in looks(config, _from_zero(blocks, start, watcher), new_session(config, start)):
+            finder.add(last := later_by(look, start, rate))
+            if watcher:
+                watcher.look(last)
+            events += [later_by(event, start, rate) for event in raised[: MAX_EVENTS - len(events)]]
+        finder.end()
+        counts = SampleCounts(**{name: count + getattr(last.samples, name) for name, count in counts})
+        cycles += 1
+    last = last.model_copy(update={"samples": counts})
+    passes = [
+        each.model_copy(update={"warnings": recording.notices + each.warnings + _lost_locks(events, each)})
+        for each in finder.passes
+    ]
+    if passes:
+        warnings = about_passes(passes) + finder.about_the_rest()
+    else:
+        warnings = [*recording.notices, *finder.reasons.values(), _no_result(last, recording.config, cycles)]
+    return Outcome(recording, last.model_copy(update={"warnings": warnings}), passes, events)
+
+
+def _from_zero(blocks: Iterable[Block], start: int, watcher: Watcher | None) -> Iterator[Block]:
+    for block in blocks:
+        if watcher:
+            watcher.block(block)
+        yield replace(block, index=block.index - start)
+
+
+def later_by(item: Dated, samples: int, rate_hz: float) -> Dated:
+    """From a session's own count to the file's. A service's time of day says nothing about a recording."""
+    changes = {"index": item.index + samples, "time_s": (item.index + samples) / rate_hz, "at": None}
+    if isinstance(item, Estimate) and item.coefficients_index is not None:
+        changes["coefficients_index"] = item.coefficients_index + samples
+    return item.model_copy(update=changes)
 
 
 def looks(
@@ -100,8 +126,9 @@ def _part(block: Block, start: int, stop: int) -> Block:
     return Block(start, block.forces[:, part], angle, block.frame)
 
 
-def _lost_locks(events: list[Event]) -> list[Notice]:
+def _lost_locks(events: list[Event], of: Pass) -> list[Notice]:
     times = [event.time_s for event in events if event.kind == "lock_lost"]
+    times = [time for time in times if of.start_s <= time <= of.end_s]
     if not times:
         return []
     when = f"at {times[0]:.2f} s" if len(times) == 1 else f"{len(times)} times, first at {times[0]:.2f} s"
@@ -110,10 +137,12 @@ def _lost_locks(events: list[Event]) -> list[Notice]:
     ]
 
 
-def _no_result(last: Estimate, config: SessionConfig) -> Notice:
+def _no_result(last: Estimate, config: SessionConfig, cycles: int) -> Notice:
     revolutions = last.samples.received * config.cut.spindle_rpm / 60 / config.signal.sample_rate_hz
     if revolutions < 4:
         why = f"The recording is only {revolutions:.1f} revolutions long; it needs about four in the cut."
+    elif revolutions < 4 * cycles:
+        why = f"The time begins anew {cycles - 1} times, and each part is too short. {IGNORE_TIME}"
     else:
         why = (
             "No cut like the configured one was found. Check the columns, the speed and the number of teeth."

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chipwatch.recordings.table import Floats
+from chipwatch.recordings.table import Floats, Integers
+
+WINDOW = 1 << 16
+"""Samples in the stretch whose spectrum is taken."""
 
 _PADDING = 4
 _FEWEST_PERIODS = 3
@@ -17,6 +20,31 @@ _STRONG = 0.4
 class Line:
     hz: float
     amplitude: float
+
+
+class Loudest:
+    """Keeps the window in which the forces vary most, which is in the cut."""
+
+    def __init__(self, channels: int) -> None:
+        self.forces = np.empty((channels, 0))
+        self.start = 0
+        self._loudness = -1.0
+        self._recent = np.empty((0, channels))
+        self._numbers = np.empty(0, dtype=np.int64)
+
+    def add(self, numbers: Integers, values: Floats) -> None:
+        whole = (np.abs(values) < 1e30).all(axis=1)
+        self._numbers = np.concatenate([self._numbers, numbers[whole]])
+        self._recent = np.concatenate([self._recent, values[whole]])
+        if not len(self._numbers):
+            return
+        kept = self._numbers > self._numbers[-1] - WINDOW
+        self._numbers, self._recent = self._numbers[kept], self._recent[kept]
+        loudness = float(self._recent.var(axis=0).sum()) * len(self._numbers)
+        if loudness > self._loudness:
+            every = np.arange(self._numbers[0], self._numbers[-1] + 1)
+            self.forces = np.array([np.interp(every, self._numbers, column) for column in self._recent.T])
+            self.start, self._loudness = int(every[0]), loudness
 
 
 def find_lines(forces: Floats, rate_hz: float) -> list[Line]:

@@ -1,4 +1,4 @@
-"""One figure for a whole recording: the lead's mean over the second half of the used samples."""
+"""One figure for a pass: the lead's mean over the second half of the used samples."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from chipwatch.protocol.results import Estimate, Identified, Notice
 RESOLUTION = 500
 """A stretch spans about this fraction of the samples used before it, so their number grows as a logarithm."""
 
-_OF_THE_LEAD = ("kc", "kc_std", "radial_kc")
+_OF_THE_LEAD = ("kc", "kc_std", "radial_kc", "radial_kc_std")
 _OF_THE_SESSION = ("spindle_rpm", "runout_um", "r2")
 
 # These speak of one moment's estimate, and are usual while it settles. They matter only where it is averaged.
@@ -23,7 +23,9 @@ class Summary(BaseModel):
     kc: float | None = None
     coefficients: dict[str, float] | None = None
     kc_std: float | None = None
+    std: dict[str, float] | None = None
     radial_kc: float | None = None
+    radial_kc_std: float | None = None
     spindle_rpm: float | None = None
     runout_um: float | None = None
     r2: float | None = None
@@ -66,6 +68,7 @@ class _Stretch:
         self.rests_on = estimate.coefficients_index or estimate.index
         figures = {name: getattr(lead, name) for name in _OF_THE_LEAD}
         figures |= {name: getattr(estimate, name) for name in _OF_THE_SESSION}
+        figures |= {f"std {name}": value for name, value in (lead.std or {}).items()}
         for name, value in (figures | (lead.coefficients or {})).items():
             if value is not None:
                 self.sums[name] += used * value
@@ -77,9 +80,12 @@ class _Stretch:
 class Summariser:
     """Takes a session's estimates in order, at any spacing."""
 
-    def __init__(self) -> None:
+    def __init__(self, before: Estimate | None = None) -> None:
+        """`before` is the last estimate that belongs to no pass, or to an earlier one."""
         self._stretches: list[_Stretch] = []
-        self._last: Estimate | None = None
+        self._last = before
+        self._start = (before.index, before.time_s) if before else (0, 0.0)
+        self._unfit = 0  # used samples that the model does not explain
         self._ever_raised: dict[str, _Raised] = {}
 
     def add(self, estimate: Estimate) -> None:
@@ -93,6 +99,9 @@ class Summariser:
         used = estimate.samples.used - (previous.samples.used if previous else 0)
         if estimate.state != "tracking" or lead.kc is None or used <= 0:
             return
+        if _is_unfit(estimate):
+            self._unfit += used
+            return
         newest = self._stretches[-1] if self._stretches else None
         if newest is None or newest.used * RESOLUTION > newest.start:
             newest = _Stretch(newest.end if newest else 0, previous.time_s if previous else 0.0)
@@ -105,7 +114,7 @@ class Summariser:
 
     def summary(self) -> Summary:
         stretches = self._stretches or self._last_alone()
-        if not stretches:
+        if not stretches or self._unfit > stretches[-1].end:
             return Summary()
         half = stretches[-1].end / 2
         counted = [stretch for stretch in stretches if stretch.end > half]
@@ -118,20 +127,26 @@ class Summariser:
                 weights[name] += share * stretch.weights[name]
         means = {name: value / weights[name] for name, value in sums.items()}
         figures = {name: means.pop(name, None) for name in (*_OF_THE_LEAD, *_OF_THE_SESSION)}
-        return Summary(coefficients=means, from_s=counted[0].from_s, to_s=counted[-1].to_s, **figures)
+        std = {name[4:]: means.pop(name) for name in list(means) if name.startswith("std ")}
+        from_s, to_s = counted[0].from_s, counted[-1].to_s
+        return Summary(coefficients=means, std=std, from_s=from_s, to_s=to_s, **figures)
 
     def _last_alone(self) -> list[_Stretch]:
         """A cut so short that every estimate seen in it was rolled back still leaves coefficients behind."""
         if self._last is None or (lead := self._last.estimators[self._last.lead]).kc is None:
             return []
-        stretch = _Stretch(0, 0.0)
+        if (self._last.coefficients_index or 0) <= self._start[0] or _is_unfit(self._last):
+            return []
+        stretch = _Stretch(0, self._start[1])
         stretch.add(self._last, lead, 1)
         return [stretch]
 
     def warnings(self) -> list[Notice]:
         """Those in force at the end, then those that came and went while the result was being formed."""
         current = self._last.warnings if self._last else []
-        raised: dict[str, _Raised] = {} if self._stretches else dict(self._ever_raised)
+        raised: dict[str, _Raised] = {}
+        if not self._stretches or self._unfit > self._stretches[-1].end:
+            raised = dict(self._ever_raised)
         for stretch in self._stretches:
             for code, item in stretch.raised.items():
                 if code not in _PASSING or stretch.end > self._stretches[-1].end / 2:
@@ -141,7 +156,11 @@ class Summariser:
         return current + [_dated(item) for item in raised.values()]
 
 
+def _is_unfit(estimate: Estimate) -> bool:
+    return any(notice.code == "no_fit" for notice in estimate.warnings)
+
+
 def _dated(item: _Raised) -> Notice:
     first, last = f"{item.first_s:.2f} s", f"{item.last_s:.2f} s"
     when = f"At {first}" if first == last else f"Between {first} and {last}"
-    return Notice(code=item.notice.code, message=f"{when}: {item.notice.message}")
+    return item.notice.model_copy(update={"message": f"{when}: {item.notice.message}"})

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-_PANEL = "Columns (a name or a number from 1; --x=-COL flips the sign)"
+_PANEL = "Columns (a name or a number from 1; --x=-COL flips the sign; --x Fx12+Fx34 adds)"
 
 
 def _column(flag: str, text: str) -> object:
@@ -30,6 +30,19 @@ X = Annotated[str | None, _column("--x", "Force in the feed direction, or ft. By
 Y = Annotated[str | None, _column("--y", "Force across the feed, or fr.")]
 Z = Annotated[str | None, _column("--z", "Axial force, or `none`.")]
 Angle = Annotated[str | None, _column("--angle", "Tool angle, or `none`. The column angle_deg if left out.")]
+Tacho = Annotated[str | None, _column("--tacho", "One pulse a revolution, to take the angle from.")]
+TachoDeg = Annotated[
+    float | None,
+    typer.Option(
+        "--tacho-deg",
+        help="The tool angle at the pulse. Found from the force if left out.",
+        rich_help_panel=_PANEL,
+    ),
+]
+From = Annotated[
+    float | None, typer.Option("--from", metavar="S", help="Start so long after the first sample.")
+]
+To = Annotated[float | None, typer.Option("--to", metavar="S", help="Stop so long after the first sample.")]
 Time = Annotated[str | None, _column("--time", "Time, or `none` to take the rows as consecutive.")]
 Sheet = Annotated[str | None, typer.Option("--sheet", metavar="NAME", help="The sheet of a workbook.")]
 Scale = Annotated[

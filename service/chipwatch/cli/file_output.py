@@ -14,9 +14,8 @@ from chipwatch.errors import InputError
 from chipwatch.recordings.encoding import printable
 
 if TYPE_CHECKING:
-    from chipwatch.analysis.run import Outcome
+    from chipwatch.analysis.outcome import Outcome
     from chipwatch.protocol.results import Notice
-    from chipwatch.recordings.recording import Recording
 
 
 def say(text: str = "", err: bool = False) -> None:
@@ -36,20 +35,21 @@ def say_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 def say_warnings(notices: Iterable["Notice"]) -> None:
     for notice in notices:
-        say(f"Warning ({notice.code}): {notice.message}", err=True)
+        for line in f"Warning ({notice.code}): {notice.message}".split("\n"):
+            say(line, err=True)
 
 
-def say_outcome(outcome: "Outcome", recording: "Recording", as_json: bool) -> None:
+def say_outcome(outcome: "Outcome", as_json: bool) -> None:
     """Ends the command with status 1 if there is no result."""
-    from chipwatch.analysis.wording import facts
+    from chipwatch.analysis.wording import as_text
 
     if as_json:
         say_json(outcome.as_json())
     else:
-        say_rows([*facts(outcome), ("Columns", recording.describe_columns())])
-        say_rows(("Event", f"{event.time_s:.2f} s: {event.message}") for event in outcome.events)
+        for line in as_text(outcome):
+            say(line)
     say_warnings(outcome.estimate.warnings)
-    if outcome.summary.kc is None:
+    if not outcome.passes:
         say("Error: no coefficients could be identified; the warnings say why.", err=True)
         raise typer.Exit(1)
 

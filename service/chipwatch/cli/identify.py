@@ -1,4 +1,4 @@
-"""`chipwatch identify`: a recording through the pipeline, with no service."""
+"""`chipwatch identify`: recordings through the pipeline, with no service."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,52 +7,74 @@ from typing import Annotated
 import typer
 
 from chipwatch.cli import file_options as options
-from chipwatch.cli.file_output import progress_bar, refuse_overwriting, replacing, say_outcome
+from chipwatch.cli.file_output import refuse_overwriting, replacing, say_outcome
 
 
 def identify(
-    file: options.File,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="DynoWare or plain text, .lvm, .tdms, .mat, .npy, .npz or .xlsx. "
+            "Several files, or a folder, are one tool's life.",
+            show_default=False,
+        ),
+    ],
     config: options.Config,
     x: options.X = None,
     y: options.Y = None,
     z: options.Z = None,
     angle: options.Angle = None,
+    tacho: options.Tacho = None,
+    tacho_deg: options.TachoDeg = None,
     time: options.Time = None,
     sheet: options.Sheet = None,
     scale: options.Scale = None,
-    output: Annotated[
-        Path | None, typer.Option(help="Write the estimates over time to this CSV file.")
+    from_s: options.From = None,
+    to_s: options.To = None,
+    conditions: Annotated[
+        Path | None, typer.Option(help="A CSV table with each file's cutting conditions and VB.")
     ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(help="Write the estimates over time, or a series' passes, to this CSV file."),
+    ] = None,
+    passes: Annotated[Path | None, typer.Option(help="Write a row for each pass to this CSV file.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Identify the force coefficients from a recording."""
+    """Identify the force coefficients of each pass in recordings."""
+    from chipwatch.analysis.report import report as as_html
+    from chipwatch.analysis.series import identify_series
+    from chipwatch.cli.identify_progress import Terminal
     from chipwatch.recordings.columns import Choice
-    from chipwatch.recordings.recording import open_recording
+    from chipwatch.recordings.conditions import Conditions, files_of
+    from chipwatch.recordings.config_file import Settings
 
-    refuse_overwriting([output, report], [file, config])
-    recording = open_recording(file, config, Choice(x, y, z, angle, time, sheet, scale))
-
-    # Only now, so that a mistake in the files is reported without waiting for the compiler.
-    from chipwatch.analysis.local import LocalSession
-    from chipwatch.analysis.report import Report
-    from chipwatch.analysis.run import run
-    from chipwatch.recordings.estimates_csv import EstimatesCsv
-    from chipwatch.session.pipeline import Pipeline
-    from chipwatch.session.warm_up import warm_up
-
+    inputs = [config, *filter(None, [conditions])]
+    sources = files_of(files, inputs)
+    sources = [file for file in sources if file in files or not _is_table_of_passes(file)]
+    refuse_overwriting([output, passes, report], [*sources, *inputs])
+    is_series = len(files) > 1 or files[0].is_dir()
+    choice = Choice(x, y, z, angle, time, sheet, scale, tacho, tacho_deg, from_s, to_s)
+    settings, table = Settings.of(config), Conditions(conditions) if conditions else None
     with ExitStack() as stack:
-        page_file = stack.enter_context(replacing(report)) if report else None
-        table = EstimatesCsv(stack.enter_context(replacing(output)), recording.config) if output else None
-        with progress_bar("Compiling (slow only the first time)") as progress:
-            warm_up(lambda done, total: progress(done / total))
-        pipeline = Pipeline(recording.config)
-        page = Report(recording, pipeline) if report else None
-        with progress_bar(file.name) as progress:
-            session = LocalSession(pipeline, table.add if table else None)
-            outcome = run(recording, session, progress, page.look if page else None)
-        if table:
-            table.finish(pipeline.estimate())
-        if page and page_file:
-            page_file.write(page.html(outcome))
-    say_outcome(outcome, recording, as_json)
+        output_file, passes_file, report_file = (
+            stack.enter_context(replacing(path)) if path else None for path in (output, passes, report)
+        )
+        with Terminal(sources, None if is_series else output_file) as terminal:
+            found = identify_series(sources or files, settings, choice, table, terminal)
+        for stream in filter(None, (passes_file, output_file if is_series else None)):
+            found.outcome.write_passes(stream)
+        if report_file:
+            report_file.write(as_html(found.outcome, found.trace))
+    say_outcome(found.outcome, as_json)
+
+
+def _is_table_of_passes(file: Path) -> bool:
+    """An earlier run may have left one in the folder."""
+    try:
+        with file.open("rb") as binary:
+            return binary.read(18).startswith((b"pass,file,start_s,", b"pass\r\n"))
+    except OSError:
+        return False

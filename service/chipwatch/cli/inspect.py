@@ -47,7 +47,8 @@ def inspect(
     if problem:
         say(f"No configuration was written. {problem}", err=True)
     elif not as_json:
-        columns = "" if found.frame and x is None else f" --x={x or 'COL'} --y={y or 'COL'}"
+        known = found.frame or len(found.channels) - (found.time_column is not None) == 2
+        columns = "" if known and x is None else f' --x="{x or "COL"}" --y="{y or "COL"}"'
         say(f"Wrote {target}. Fill in the tool and the cut, then run:")
         say(f'  chipwatch identify "{file}" --config "{target}"{columns}')
 

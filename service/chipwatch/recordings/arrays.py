@@ -140,9 +140,9 @@ class MemoryTable(ArrayTable):
 
     format = "arrays"
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, name: str) -> None:
         self._data = data
-        super().__init__(Path("arrays"))
+        super().__init__(Path(name))
 
     def load(self) -> Mapping[str, Any]:
         data = self._data

@@ -53,9 +53,9 @@ class EstimatesCsv:
             self._write(self._held)
         self._held = estimate
 
-    def finish(self, last: Estimate) -> None:
-        self.add(last)
-        self._write(last)
+    def finish(self) -> None:
+        if self._held is not None:
+            self._write(self._held)
 
     def _write(self, estimate: Estimate) -> None:
         self._writer.writerow(self._columns.cells(estimate.model_dump()))

@@ -37,14 +37,13 @@ def known_titles(above: list[Row]) -> Titles | None:
     rows = [_texts(cells) for _, cells in above]
     for labels, units in pairwise(rows):
         filled = [label for label in labels if label]
-        if len(filled) > 1 and all(map(_CATMAN_CHANNEL.search, filled)):
+        if sum(bool(_CATMAN_CHANNEL.search(label)) for label in filled) > 1:
             return Titles([_CATMAN_CHANNEL.sub("", label) for label in labels], units)
-        folded = [names.fold(label) for label in filled]
-        if folded[-2:] == ["start", "increment"] and len(units) >= len(filled):  # Rigol
-            step = parse_either(units[len(filled) - 1]) or math.nan
+        folded = [names.fold(label) for label in labels]
+        if ("start", "increment") in pairwise(folded) and (end := folded.index("start")) + 1 < len(units):
+            step = parse_either(units[end + 1]) or math.nan  # Rigol states it beside the units
             rate = Rate(float(f"{1 / step:.10g}")) if 1e-12 < step < math.inf else None
-            units = [unit if names.is_unit(unit) else "" for unit in units]
-            return Titles(filled[:-2], units[: len(filled) - 2], rate)
+            return Titles(labels[:end], [unit if names.is_unit(unit) else "" for unit in units[:end]], rate)
         if folded[:1] == ["x-axis"]:  # Keysight, whose channels are named 1 to 4
             return Titles(labels, units)
     return None
