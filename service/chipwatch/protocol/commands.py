@@ -1,11 +1,22 @@
 """What a user tells a running session, or asks of it."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from chipwatch.config import NUMBER, BaselineConfig, CutConfig, FeedMm, LengthMm, Rpm, Strict, TypedDirection
+from chipwatch.config import (
+    NUMBER,
+    BaselineConfig,
+    CutConfig,
+    FeedMm,
+    LengthMm,
+    Rpm,
+    Strict,
+    ToolConfig,
+    TypedDirection,
+)
 from chipwatch.protocol.block import MAX_INDEX
+from chipwatch.protocol.life import MAX_POINTS, ToolId, VbReading
 
 Index = Annotated[int, Field(ge=0, le=MAX_INDEX), NUMBER]
 _SLOWEST = {"spindle_rpm": 1, "feed_per_tooth_mm": 1e-4}
@@ -43,11 +54,24 @@ class CutChange(Conditions):
 
 
 class ToolChange(Strict):
-    """A new tool of the same geometry from sample `index` on, or from the next sample."""
+    """Another tool from sample `index` on, or from the next sample. By default a new one like the last."""
 
     type: Literal["tool_change"] = "tool_change"
     index: Index | None = None
     baseline: BaselineConfig | None = None
+    tool_id: ToolId | None = Field(None, description="A known one resumes its wear")
+    tool: ToolConfig | None = Field(None, description="Its geometry, which a known `tool_id` remembers")
+    new: bool | None = Field(None, description="A new tool has taken the place of this `tool_id`")
+    worn_out: bool | None = Field(None, description="The outgoing tool teaches its life to those of its kind")
+    vb: list[VbReading] | None = Field(
+        None, max_length=MAX_POINTS, description="Of the tool that is worn out"
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.vb and not self.worn_out:
+            raise ValueError("vb belongs to the life that is taught, so it needs worn_out")
+        return self
 
 
 Command = CutChange | ToolChange

@@ -7,6 +7,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from chipwatch.config import ToolConfig
+
 State = Literal["waiting", "locking", "tracking", "air"]
 
 
@@ -61,6 +63,9 @@ class Wear(BaseModel):
     baseline_chip_mm: float
     cutting_time_s: float
     time_to_limit: TimeToLimit | None
+    life_used_percent: float | None = Field(None, description="Against a taught life; null without one")
+    life_used_percent_std: float | None = None
+    vb_um: float | None = Field(None, description="Flank wear, if the taught life has readings of it")
 
 
 class Estimate(BaseModel):
@@ -69,6 +74,7 @@ class Estimate(BaseModel):
     time_s: float = Field(description="`index` in signal time")
     at: str | None = Field(None, description="UTC, in ISO 8601: when the service took in the last sample")
     state: State
+    tool_id: str | None = Field(None, description="The tool in use, if a `tool_change` has named it")
     lead: str
     estimators: dict[str, Identified]
     coefficients_index: int | None = Field(
@@ -96,6 +102,17 @@ class Event(BaseModel):
     time_s: float
     at: str | None = Field(None, description="UTC, in ISO 8601: when the service raised it")
     message: str
+    tool_id: str | None = Field(None, description="The tool that it is about; of a change, the incoming one")
+
+
+class ToolStatus(BaseModel):
+    """One of a session's tools."""
+
+    tool_id: str | None
+    tool: ToolConfig
+    in_use: bool
+    broken: bool = Field(False, description="It has lost a tooth")
+    wear: Wear | None
 
 
 class Profile(BaseModel):
