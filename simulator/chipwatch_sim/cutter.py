@@ -93,9 +93,8 @@ class Cutter:
                     continue
                 sin = sin_theta[part] * math.cos(behind) - cos_theta[part] * math.sin(behind)
                 cos = cos_theta[part] * math.cos(behind) + sin_theta[part] * math.sin(behind)
-                chip = self._chip(
-                    tooth, disc, sin, cos, None if since_break is None else since_break[twice[part]]
-                )
+                broken = None if since_break is None else since_break[twice[part]]
+                chip = self._chip(tooth, disc, sin, cos, broken, self._feed_per_turn)
                 if faces is not None:
                     chip = _inside(chip, disc.radius, sin, faces.near[twice[part]], faces.far[twice[part]])
                 chip = np.where(chip > ROUNDING, chip * disc.sin_kappa, 0.0)
@@ -120,7 +119,15 @@ class Cutter:
             total[2] += _law(values, "a", width, chip)
         total[-1] += chip
 
-    def _chip(self, tooth: int, disc: Disc, sin: Floats, cos: Floats, since_break: Floats | None) -> Floats:
+    def _chip(
+        self,
+        tooth: int,
+        disc: Disc,
+        sin: Floats,
+        cos: Floats,
+        since_break: Floats | None,
+        feed_per_turn: float | Floats,
+    ) -> Floats:
         """The radial depth from this edge to the nearest surface left by an earlier one, itself included."""
         tool = self._scenario
         radius = self._radius(tooth, disc)
@@ -130,7 +137,7 @@ class Cutter:
         for back in range(1, 2 if plain else tool.teeth + 1):
             earlier = (tooth - back) % tool.teeth
             ago = (self._trail[tooth] - self._trail[earlier]) % TURN or TURN
-            depth = radius - self._surface(self._radius(earlier, disc), ago, sin, cos)
+            depth = radius - self._surface(self._radius(earlier, disc), ago, sin, cos, feed_per_turn / TURN)
             if since_break is not None and earlier == tool.broken_tooth:
                 depth[since_break >= ago] = np.inf
             np.minimum(chip, depth, out=chip)
@@ -142,9 +149,11 @@ class Cutter:
         direction = self._trail[tooth] + disc.lag - math.radians(self._scenario.runout_angle_deg)
         return disc.radius + self._scenario.runout_um / 1000 * math.cos(direction)
 
-    def _surface(self, radius: float, ago: float, sin: Floats, cos: Floats) -> Floats:
-        """Distance from the axis, along φ, to the path of an edge that had this angle `ago` radians back."""
-        feed = self._feed_per_turn / TURN
+    def _surface(self, radius: float, ago: float, sin: Floats, cos: Floats, feed: float | Floats) -> Floats:
+        """Distance from the axis, along φ, to the path of an edge that had this angle `ago` radians back.
+
+        `feed` is in mm a radian.
+        """
         if not self._scenario.trochoidal:
             return radius - feed * ago * sin
         # That edge crossed this ray at the angle φ + δ, with the axis d = feed (ago - δ) further back:

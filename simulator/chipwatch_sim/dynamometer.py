@@ -8,8 +8,10 @@ import numpy as np
 
 from chipwatch.errors import InputError
 from chipwatch.protocol.block import Block
-from chipwatch.protocol.commands import CutChange
+from chipwatch.protocol.commands import Command
 from chipwatch_sim.coefficients import Floats
+from chipwatch_sim.control import announcements
+from chipwatch_sim.part.machining import Machining
 from chipwatch_sim.process import Process
 from chipwatch_sim.record import Record, join, regroup, to_messages
 from chipwatch_sim.response import Response
@@ -26,13 +28,22 @@ class Dynamometer:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
 
+    @property
+    def _process(self) -> Process | Machining:
+        return self._machining or Process(self.scenario)
+
+    @cached_property
+    def _machining(self) -> Machining | None:
+        """One for all uses, which share its tables of the stock."""
+        return None if self.scenario.path is None else Machining(self.scenario)
+
     @cached_property
     def noise_n(self) -> Floats:
         """The noise of each channel, one sigma."""
         scenario = self.scenario
         if scenario.noise_n is not None or scenario.snr_db is None:
             return np.full(len(scenario.channels), scenario.noise_n or 0.0)
-        process = Process(scenario)
+        process = self._process
         index = process.cutting_sample()
         if not len(index):
             raise InputError(
@@ -45,14 +56,14 @@ class Dynamometer:
         """`size` samples at a time with their truth; gaps are left out, so the index jumps there."""
         return regroup(self.chunks(), size)
 
-    def messages(self, size: int = 1000, angle: bool = False) -> Iterator[Block | CutChange]:
+    def messages(self, size: int = 1000, angle: bool = False) -> Iterator[Block | Command]:
         """What a producer would send: blocks without the gaps, each change before the block it falls in."""
-        return to_messages(self.blocks(size), self.scenario.changes, angle)
+        return to_messages(self.blocks(size), announcements(self.scenario), angle)
 
     def chunks(self) -> Iterator[Record]:
         """Every sample, in the sizes in which they are computed. A lost sample's forces are NaN."""
         scenario, length = self.scenario, self.scenario.length
-        process, sensor = Process(scenario), Sensor(scenario, self.noise_n)
+        process, sensor = self._process, Sensor(scenario, self.noise_n)
         response = Response(scenario, lambda between: _table_force(process.truth(between)))
         for start in count(0, CHUNK) if length is None else range(0, length, CHUNK):
             index = np.arange(start, start + CHUNK if length is None else min(start + CHUNK, length))

@@ -44,4 +44,42 @@ def demo(**timing: Any) -> Scenario:
     )
 
 
-PRESETS: dict[str, Callable[..., Scenario]] = {"paper": paper, "demo": demo}
+def part(**timing: Any) -> Scenario:
+    """Three tools on one part in steel. The second wears out, and the first comes back as sharp as it was."""
+    pocket: dict[str, Any] = {
+        "tool_number": 2,
+        "diameter_mm": 8,
+        "teeth": 2,
+        "helix_deg": 30,
+        "wear_percent": 38,
+    }
+    pocket |= {"wear_after_s": 2.0, "spindle_rpm": 5000, "feed_per_tooth_mm": 0.08, "radial_depth_mm": 3}
+    face: dict[str, Any] = {
+        "tool_number": 3,
+        "diameter_mm": 16,
+        "teeth": 4,
+        "helix_deg": 20,
+        "runout_angle_deg": 200,
+    }
+    face |= {"spindle_rpm": 2500, "feed_per_tooth_mm": 0.12, "axial_depth_mm": 1, "radial_depth_mm": 10}
+    return Scenario(
+        teeth=3,
+        helix_deg=35,
+        spindle_rpm=3000,
+        radial_depth_mm=4,
+        path="contour",
+        operations=[{**pocket, "path": "pocket"}, {**face, "path": "face"}, {"path": "zigzag"}],
+        runout_um=8,
+        runout_angle_deg=40,
+        speed_error_percent=0.4,
+        wander_percent=0.05,
+        wander_period_s=7,
+        air_before_s=0.5,
+        air_after_s=0.3,
+        snr_db=20,
+        offset_n=30,
+        drift_n_per_s=0.5,
+    ).replace(**timing)
+
+
+PRESETS: dict[str, Callable[..., Scenario]] = {"paper": paper, "demo": demo, "part": part}

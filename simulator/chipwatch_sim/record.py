@@ -7,14 +7,16 @@ import numpy as np
 
 from chipwatch.errors import InputError
 from chipwatch.protocol.block import Block
-from chipwatch.protocol.commands import CutChange
+from chipwatch.protocol.commands import Command
 from chipwatch_sim.coefficients import Floats, specific_force
+from chipwatch_sim.control import announcements
 from chipwatch_sim.scenario import Scenario
 
 _ARRAYS = (
     *("forces", "clean", "zero_n", "chip_sum_mm", "angle_deg", "spindle_rpm"),
     *("engagement", "reference_chip_mm", "feed_direction_deg"),
 )
+_OF_A_PATH = ("entry_deg", "exit_deg", "feed_per_tooth_mm", "position_mm", "tool_number")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,6 +35,16 @@ class Record:
     reference_chip_mm: Floats
     feed_direction_deg: Floats
     coefficients: dict[str, Floats]
+    # Along a path only. An edge's angle φ is angle_deg plus the turn of the feed from its stated direction.
+    entry_deg: Floats | None = None  # φ at the top of the layer, around all pieces of the arc; NaN in air
+    exit_deg: Floats | None = None
+    feed_per_tooth_mm: Floats | None = None
+    position_mm: Floats | None = None  # x and y of the tool's axis
+    tool_number: Floats | None = None
+
+    @property
+    def _arrays(self) -> tuple[str, ...]:
+        return _ARRAYS if self.entry_deg is None else _ARRAYS + _OF_A_PATH
 
     def __len__(self) -> int:
         return int(self.forces.shape[1])
@@ -45,7 +57,7 @@ class Record:
             self.scenario,
             self.index + start,
             coefficients={name: values[start:stop] for name, values in self.coefficients.items()},
-            **{name: getattr(self, name)[..., start:stop] for name in _ARRAYS},
+            **{name: getattr(self, name)[..., start:stop] for name in self._arrays},
         )
 
     @property
@@ -64,9 +76,9 @@ class Record:
         """All of the samples as one block, with the encoder's angle if asked for."""
         return Block(self.index, self.forces, self.angle_deg if angle else None, self.scenario.frame)
 
-    def messages(self, size: int = 1000, angle: bool = False) -> Iterator[Block | CutChange]:
+    def messages(self, size: int = 1000, angle: bool = False) -> Iterator[Block | Command]:
         """What a producer would send: blocks without the gaps, each change before the block it falls in."""
-        changes = [change for change in self.scenario.changes if (change.index or 0) >= self.index]
+        changes = (change for change in announcements(self.scenario) if (change.index or 0) >= self.index)
         return to_messages(regroup([self], size), changes, angle)
 
 
@@ -80,7 +92,7 @@ def join(records: Sequence[Record]) -> Record:
         coefficients={
             name: np.concatenate([r.coefficients[name] for r in records]) for name in first.coefficients
         },
-        **{name: np.concatenate([getattr(r, name) for r in records], axis=-1) for name in _ARRAYS},
+        **{name: np.concatenate([getattr(r, name) for r in records], axis=-1) for name in first._arrays},
     )
 
 
@@ -106,16 +118,18 @@ def regroup(records: Iterable[Record], size: int) -> Iterator[Record]:
         yield join(held)
 
 
-def announced(records: Iterable[Record], changes: Sequence[CutChange]) -> Iterator[Record | CutChange]:
+def announced(records: Iterable[Record], changes: Iterable[Command]) -> Iterator[Record | Command]:
     """Put each change before the first record that it affects."""
-    waiting = list(reversed(changes))
+    waiting = iter(changes)
+    change = next(waiting, None)
     for record in records:
-        while waiting and (waiting[-1].index or 0) < record.index + len(record):
-            yield waiting.pop()
+        while change is not None and (change.index or 0) < record.index + len(record):
+            yield change
+            change = next(waiting, None)
         yield record
 
 
 def to_messages(
-    records: Iterable[Record], changes: Sequence[CutChange], angle: bool
-) -> Iterator[Block | CutChange]:
+    records: Iterable[Record], changes: Iterable[Command], angle: bool
+) -> Iterator[Block | Command]:
     return (item.block(angle) if isinstance(item, Record) else item for item in announced(records, changes))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -12,6 +13,8 @@ from chipwatch.config import COEFFICIENTS, Direction, Frame, Law, SessionConfig,
 from chipwatch.errors import InputError, describe
 from chipwatch.protocol.commands import CutChange
 from chipwatch_sim.coefficients import EXPONENTS, MATERIALS, Material, Schedule
+from chipwatch_sim.part.program import Program
+from chipwatch_sim.part.toolpath import Point, Preset
 
 Case = Literal["static", "ascending", "alternating"]
 Transition = Literal["abrupt", "ramp", "geometric"]
@@ -35,7 +38,8 @@ class Scenario:
     """A tool, a cut and a measuring chain. The defaults are the paper's static case, in the machine frame.
 
     Times count from the record's first sample. The record is `air_before_s`, then the cut with its
-    pauses (`duration_s`, or else `revolutions`), then `air_after_s`.
+    pauses (`duration_s`, or else `revolutions`), then `air_after_s`. A path is machined once, or
+    again and again for `duration_s`.
     """
 
     # Tool
@@ -58,6 +62,15 @@ class Scenario:
     direction: Direction = "down"
     changes: Sequence[CutChange] = ()  # each with its index, in order
     trochoidal: bool = False
+
+    # Path. With one, the cut above is what is programmed and stated, and the stock decides the rest.
+    path: Preset | Sequence[Point | None] | None = None  # None among the points lifts the tool
+    stock_mm: Sequence[float] | None = None  # length and width; a preset has its own
+    holes_mm: Sequence[Sequence[float]] = ()  # x, y and diameter
+    layers: int = 1
+    corner_feed_percent: float = 50.0
+    tool_number: int = 1
+    operations: Sequence[Mapping[str, Any]] = ()  # those that follow, each by the fields that differ
 
     # Coefficients
     model: Law = "kienzle"
@@ -123,6 +136,7 @@ class Scenario:
         _require(len(self.axes) == 3, "axes needs three channels, for x, y and z")
         config = self.session_config()
         self._check_choices()
+        self._check_path()
         self._check_timeline()
         self._check_changes(config)
         self._check_chain()
@@ -168,7 +182,14 @@ class Scenario:
     @property
     def cut_s(self) -> float:
         """From the first contact to the last."""
+        if self.path is not None and self.duration_s is None:
+            return self.program.duration_s
         return 60 * self.revolutions / self.spindle_rpm if self.duration_s is None else self.duration_s
+
+    @cached_property
+    def program(self) -> Program:
+        """Of a scenario with a path."""
+        return Program(self)
 
     @property
     def length(self) -> int | None:
@@ -222,6 +243,14 @@ class Scenario:
         for name, value in self.coefficients.items():
             _require(_bounded(value), f"coefficients.{name} must be a finite number, of at most 1e12")
             _require(name not in EXPONENTS or 0 <= value <= 1, f"coefficients.{name} must lie within [0, 1]")
+
+    def _check_path(self) -> None:
+        if self.path is None:
+            _require(not self.operations, "operations need a path")
+            return
+        _require(self.frame == "machine", "a path needs the machine frame")
+        _require(not self.changes and not self.pauses, "a path takes operations, not changes or pauses")
+        _require(self.program.duration_s > 0, "the path has no length")
 
     def _check_timeline(self) -> None:
         _require(self.cut_s * self.sample_rate_hz >= 1, "duration_s or revolutions is less than one sample")

@@ -41,6 +41,15 @@ FLAGS = {
         "wander_percent": "Amplitude of a sine on the speed.",
         "wander_period_s": "Its period.",
     },
+    "Path": {
+        "path": "contour, pocket, zigzag, face or trochoid; or points, as 0,0;40,0;40,9. ;; lifts the tool.",
+        "stock_mm": "Length and width, as 40,30. It begins at x = 0, and lies evenly about y = 0.",
+        "hole": "A hole in it, as X,Y,DIAMETER.",
+        "layers": "How often the path is cut, each time in fresh stock.",
+        "corner_feed_percent": "The feed in a corner.",
+        "tool_number": "As the control reports it.",
+        "operation": "A further one, as tool_number=2,diameter_mm=8,path=pocket,stock_mm=40x30.",
+    },
     "Coefficients": {
         "model": "Force law.",
         "material": "Set of coefficients.",
@@ -131,6 +140,20 @@ def _zero_step(text: str, _rate_hz: float) -> tuple[float, float | list[float]]:
     return float(at), _per_channel(newtons)
 
 
+def _path(text: str) -> str | list[list[float] | None]:
+    return [_numbers(point) if point.strip() else None for point in text.split(";")] if "," in text else text
+
+
+def _operation(text: str, _rate_hz: float) -> dict[str, Any]:
+    readers: dict[str, Callable[[str], Any]] = {
+        **dict.fromkeys(("path", "direction"), str),
+        **dict.fromkeys(("tool_number", "teeth", "discs", "layers"), int),
+        **dict.fromkeys(("stock_mm", "pitch_deg"), lambda value: _numbers(value.replace("x", ","))),
+        "holes_mm": lambda value: [_numbers(value.replace("x", ","))] if value else [],
+    }
+    return {name: readers.get(name, float)(value) for name, value in _pairs(text).items()}
+
+
 def _span(text: str, _rate_hz: float) -> tuple[float, float]:
     start, length = text.split(":")
     return float(start), float(length)
@@ -153,6 +176,8 @@ def _ramp(text: str, _rate_hz: float) -> Schedule:
 
 PARSED: dict[str, Callable[[str], Any]] = {
     "pitch_deg": _numbers,
+    "path": _path,
+    "stock_mm": _numbers,
     "coefficients": _named_numbers,
     "axes": lambda text: text.split(","),
     "modes": _modes,
@@ -163,6 +188,8 @@ PARSED: dict[str, Callable[[str], Any]] = {
 # Flag: the field that collects its values, and how to read one at a given sample rate.
 REPEATED: dict[str, tuple[str, Callable[[str, float], Any]]] = {
     "change": ("changes", _change),
+    "hole": ("holes_mm", lambda text, _rate_hz: _numbers(text)),
+    "operation": ("operations", _operation),
     "step": ("schedules", _step),
     "ramp": ("schedules", _ramp),
     "pause": ("pauses", _span),
@@ -201,16 +228,21 @@ def build_scenario(preset: str, flags: dict[str, Any]) -> Scenario:
                 )
         else:
             fields[name] = _read(name, value, partial(PARSED[name], value)) if name in PARSED else value
-    return base.replace(**fields)
+    scenario = base.replace(**fields)
+    if scenario.path is not None and "revolutions" in given:
+        raise InputError("invalid_scenario", "a path takes --layers or --duration-s, not --revolutions")
+    return scenario
 
 
 def _parameters() -> list[inspect.Parameter]:
     hints, defaults = get_type_hints(Scenario), paper()
     choice = typer.Option(
-        help="What the flags below change: the paper's cut, whose values they show, or the demo's."
+        help="What the flags below change: the paper's cut, whose values they show, or another."
     )
     keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
-    parameters = [keyword("preset", default="paper", annotation=Annotated[Literal["paper", "demo"], choice])]
+    parameters = [
+        keyword("preset", default="paper", annotation=Annotated[Literal["paper", "demo", "part"], choice])
+    ]
     for panel, flags in FLAGS.items():
         for name, text in flags.items():
             kind: Any = list[str] if name in REPEATED else str if name in PARSED else hints[name]

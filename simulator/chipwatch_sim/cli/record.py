@@ -49,7 +49,7 @@ def record(
     except OSError as error:
         raise InputError("invalid_file", f"cannot write {file}: {error.strerror}") from None
     typer.echo(f"Wrote {rows} samples to {file}, and their configuration to {beside}.")
-    if scenario.changes:
+    if scenario.changes or scenario.path:
         typer.echo("The configuration holds the first conditions only; `stream` announces changes.", err=True)
 
 
@@ -80,6 +80,10 @@ def _columns(part: Record, angle: bool) -> dict[str, Floats]:
         "radial_kc": part.radial_kc,
         **part.coefficients,
     }
+    if part.position_mm is not None:
+        names = ("entry_deg", "exit_deg", "feed_direction_deg", "feed_per_tooth_mm", "tool_number")
+        truth |= {name: getattr(part, name) for name in names}
+        truth |= dict(zip(("x_mm", "y_mm"), part.position_mm, strict=True))
     return {
         "time_s": part.time_s,
         **dict(zip(channels, part.forces, strict=True)),

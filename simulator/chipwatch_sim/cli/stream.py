@@ -13,6 +13,7 @@ from chipwatch.errors import InputError
 from chipwatch.protocol.commands import CutChange
 from chipwatch_sim.cli.flags import Angle, Estimators, session_overrides, with_scenario
 from chipwatch_sim.cli.scoreboard import Scoreboard
+from chipwatch_sim.control import announcements
 from chipwatch_sim.dynamometer import Dynamometer
 from chipwatch_sim.record import Record, announced
 from chipwatch_sim.scenario import Scenario
@@ -51,9 +52,10 @@ def stream(
         board = Scoreboard(client, session)
         with client.producer(session, wait_when_full=fast) as producer:
             began = time.monotonic()
-            for item in announced(records, scenario.changes):
-                if isinstance(item, CutChange):
-                    producer.change_cut(**item.model_dump(exclude={"type"}, exclude_none=True))
+            for item in announced(records, announcements(scenario)):
+                if not isinstance(item, Record):
+                    change = producer.change_cut if isinstance(item, CutChange) else producer.change_tool
+                    change(**item.model_dump(exclude={"type"}, exclude_none=True))
                     continue
                 if not fast:  # against the start, so that delays do not add up
                     due = began + (item.index + len(item)) / scenario.sample_rate_hz

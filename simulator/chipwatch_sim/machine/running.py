@@ -34,7 +34,14 @@ def acquire_config(scenario: Scenario, **overrides: Any) -> dict[str, Any]:
         mode="json", exclude_unset=True, exclude_none=True
     )
     timing = {"delay_s": scenario.control_delay_s, "interval_s": scenario.control_interval_s}
-    return session | {"control": timing | {"preset": "sinumerik"}, "tools": [{"number": 1}]}
+    tools = [scenario] if scenario.path is None else scenario.program.tools.values()
+    return session | {"control": timing | {"preset": "sinumerik"}, "tools": list(map(_row, tools))}
+
+
+def _row(tool: Scenario) -> dict[str, Any]:
+    config = tool.session_config()
+    cut = config.cut.model_dump(include={"axial_depth_mm", "radial_depth_mm", "direction"})
+    return {"number": tool.tool_number} | config.tool.model_dump(exclude_defaults=True) | cut
 
 
 def run(scenario: Scenario, amplifier: LabAmp, controls: Sequence[Publisher], fast: bool = False) -> None:
