@@ -2,16 +2,15 @@
 
 import argparse
 import resource
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks._load import verdict
-from chipwatch_sim import Scenario, simulate
+from chipwatch_sim import Scenario, presets, simulate
 from chipwatch_sim.machine.running import input_names
-from tests.support.machines import acquiring, simulated_machine, write_toml
+from tests.support.machines import acquiring, follow_machine, share_within, simulated_machine, write_toml
 from tests.support.service import Service, cpu_s
 
 RATE_HZ = 50_000
@@ -43,10 +42,24 @@ def keep_up(service, folder, seconds):
     print(f"{'':8}{'acquire':>9}{'service':>9}{'lost':>7}")
     flags = ["--axial", "--sample-rate-hz", RATE_HZ, "--duration-s", seconds]
     with simulated_machine(folder / "machine.log", *flags) as machine:
-        measure("labamp", machine.labamp, config, stdin=subprocess.DEVNULL)
+        measure("labamp", machine.labamp, config)
     measure("ni", "ni:Dev1/ai0:7", in_volts, module=("tests.support.ni", folder / "volts.npy"))
     with (folder / "cut.csv").open("rb") as text:
         measure("text", "-", config, stdin=text)
+
+
+def part(service, folder, protocol):
+    """The preset `part` in real time. Only its second tool wears."""
+    follow_machine(service, folder, protocol, ["--preset", "part"], protocol)
+    with service.client() as client:
+        estimates, events = list(client.history(protocol)), list(client.events(protocol))
+    share = share_within(estimates, simulate(presets.part()))
+    wear = {each.tool_id: each.wear.kc_percent for each in estimates if each.wear}
+    raised = [(each.kind, each.tool_id) for each in events if each.kind != "tool_changed"]
+    credited = raised == [("wear_warning", "2"), ("wear_alarm", "2")]
+    print(f"{protocol:10}kc within 5 % for {share:.1%} of the cutting time; 85 % {verdict(share >= 0.85)}")
+    print(f"{'':10}last wear by tool: {', '.join(f'{tool}: {rise:+.1f} %' for tool, rise in wear.items())}")
+    print(f"{'':10}events: {raised}; for tool 2 alone {verdict(credited)}", flush=True)
 
 
 def _children_cpu_s():
@@ -57,6 +70,11 @@ def _children_cpu_s():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=30)
+    parser.add_argument("--only", choices=["speed", "mtconnect", "opcua"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder, "service")) as service:
-        keep_up(service, Path(folder), options.seconds)
+        if options.only in (None, "speed"):
+            keep_up(service, Path(folder), options.seconds)
+        for protocol in ("mtconnect", "opcua"):
+            if options.only in (None, protocol):
+                part(service, Path(folder), protocol)

@@ -75,6 +75,7 @@ def test_an_unknown_tool_is_a_hold_that_is_said_once(caplog):
     readings = [*CUTTING, (1000, "tool", "9"), (4000, "tool", "1"), (6000, "tool", "9")]
     assert story(readings)[1:] == [(1000, HOLD), (4000, "1"), (4000, (3000, 0.1)), (6000, HOLD)]
     assert caplog.text.count("Tool 9 is not in the tool table") == 1
+    assert announced(readings)[-1].conditions["reason"] == "Tool 9 is not in the tool table"
 
 
 def test_a_rapid_without_end_points_to_the_unit(caplog):
@@ -110,7 +111,7 @@ def test_any_readings_give_valid_messages_in_order_whatever_the_block_size(readi
     assert messages == announced(readings, 40_000, 1000)
     assert [each.index for each in messages] == sorted(each.index for each in messages)
     for message in messages:
-        if not isinstance(message, NewTool) and message.conditions.get("feed_per_tooth_mm") != 0:
+        if not isinstance(message, NewTool):
             CutChange(**message.conditions)
 
 

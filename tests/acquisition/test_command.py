@@ -6,12 +6,21 @@ import threading
 import numpy as np
 import pytest
 
+from chipwatch.protocol.commands import CutChange
 from chipwatch.recordings.columns import Choice
 from chipwatch.recordings.recording import open_recording
 from chipwatch_sim import Scenario, simulate
 from chipwatch_sim.machine.labamp import LabAmp
+from chipwatch_sim.machine.mtconnect import Agent
 from chipwatch_sim.machine.running import input_names
-from tests.support.machines import Running, acquiring, simulated_machine, write_toml
+from tests.support.machines import (
+    Running,
+    acquiring,
+    follow_machine,
+    share_within,
+    simulated_machine,
+    write_toml,
+)
 from tests.support.service import Service, wait_until
 
 CUT = Scenario(axial=True, duration_s=1.0)
@@ -144,6 +153,36 @@ def test_an_amplifier_that_vanishes_is_retried_and_its_absence_is_a_gap(service,
     assert "is back" in output and f"and {counts.missing} were lost" in output
     assert counts.received == 10_000 and counts.missing > 5000
     assert not events
+
+
+@pytest.mark.parametrize("protocol", ["mtconnect", "opcua"])
+def test_a_late_control_s_change_of_feed_lands_on_its_own_samples(service, tmp_path, protocol):
+    """Half a second late is 21 revolutions in which kc would be off by 44 %."""
+    flags = ["--duration-s", 3, "--change", "1.55:feed_per_tooth_mm=0.05"]
+    flags += ["--control-delay-s", 0.5, "--control-interval-s", 0.1]
+    follow_machine(service, tmp_path, protocol, flags, protocol)
+    with service.client() as client:
+        estimates, events = list(client.history(protocol)), list(client.events(protocol))
+        assert client.session(protocol).cut.feed_per_tooth_mm == pytest.approx(0.05)
+    record = simulate(Scenario(duration_s=3, changes=[CutChange(index=15_500, feed_per_tooth_mm=0.05)]))
+    assert share_within(estimates, record) > 0.85
+    assert [event.kind for event in events] == ["tool_changed"]
+
+
+def test_a_control_that_is_silent_holds_the_session_with_a_warning_and_the_samples_go_on(
+    service, plate, tmp_path
+):
+    with Agent("127.0.0.1", 0) as agent:
+        agent.answer = lambda *_: (503, b"")
+        control = {"url": f"http://127.0.0.1:{agent.port}"}
+        config = write_toml(tmp_path / "cut.toml", CUT, control=control, tools=[{"number": 1}])
+        with plate[1].open("rb") as text, acquiring(service, "-", config, "silent", stdin=text) as running:
+            assert "HTTP 503. While the control is silent the samples go on" in running.succeeds()
+    with service.client() as client:
+        estimate = client.coefficients("silent")
+        assert not list(client.events("silent"))
+    assert estimate.samples.received == 10_000
+    assert any("The control is silent" in warning.message for warning in estimate.warnings)
 
 
 @pytest.mark.parametrize(

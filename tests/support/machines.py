@@ -4,10 +4,13 @@ import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from itertools import pairwise
 from types import SimpleNamespace
 
+import numpy as np
 import tomli_w
 
+from chipwatch_sim.coefficients import specific_force
 from tests.support.service import clean_environment, wait_until
 
 
@@ -71,3 +74,29 @@ def simulated_machine(log, *flags):
         yield SimpleNamespace(
             running=running, labamp=urls["Amplifier"], mtconnect=urls["MTConnect"], opcua=urls.get("OPC")
         )
+
+
+def follow_machine(service, folder, protocol, flags, session):
+    """Run a simulated machine to its end, with its own TOML. Returns what `acquire` said."""
+    with Running(folder / f"{session}.toml", "chipwatch_sim", "machine", "--describe", *flags) as described:
+        described.succeeds()
+    served = [*flags, "--opcua-port", 0] if protocol == "opcua" else flags
+    with simulated_machine(folder / f"{session}-machine.log", *served) as machine:
+        control = ["--control", getattr(machine, protocol)]
+        with acquiring(service, machine.labamp, folder / f"{session}.toml", session, *control) as running:
+            machine.running.succeeds()
+            running.says("its stream was closed")
+            running.process.terminate()
+            return running.succeeds()
+
+
+def share_within(estimates, record, tolerance=0.05):
+    """The share of the cutting time in which the state is `tracking` and kc is that close to the truth."""
+    right = np.zeros(len(record), dtype=bool)
+    for estimate, following in pairwise(estimates):
+        kc, at = estimate.estimators[estimate.lead].kc, estimate.index - 1
+        if estimate.state == "tracking" and kc is not None:
+            law = {name: values[at] for name, values in record.coefficients.items()}
+            true_kc = specific_force(law, "t", estimate.reference_chip_mm)
+            right[estimate.index : following.index] = abs(kc / true_kc - 1) <= tolerance
+    return float(right[record.engagement > 0].mean())

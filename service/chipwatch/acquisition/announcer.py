@@ -138,12 +138,13 @@ class Announcer:
             return []
         self._announced, self._since = now, index
         if isinstance(now, _Hold):
-            return [] if isinstance(before, _Hold) else [NewCut(index, {"feed_per_tooth_mm": 0.0})]
+            return [NewCut(index, {"feed_per_tooth_mm": 0.0, "reason": now.reason})]
         return [NewCut(index, {"spindle_rpm": now.spindle_rpm, "feed_per_tooth_mm": now.feed_per_tooth_mm})]
 
     def _conditions(self) -> _Hold | _Cutting:
         if unknown := [name for name, value in self._values.items() if value is None]:
-            return _Hold(f"The control does not tell the {' and '.join(unknown)}", "", patience_s=1.0)
+            lack = "is silent" if len(unknown) == len(self._values) else f"does not tell the {unknown[0]}"
+            return _Hold(f"The control {lack}", "", patience_s=1.0)
         number = self._values.get("tool")
         if number == EMPTY_SPINDLE:
             return _Hold("The spindle is empty")

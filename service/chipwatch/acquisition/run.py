@@ -36,7 +36,7 @@ def acquire(
         session = _session(client, session_id, source.config)
         control = None
         if watcher is not None and settings.control is not None:
-            announcer = Announcer(source.config, settings)
+            announcer = Announcer(source.config, settings, session.estimate.tool_id)
             control = Following(watcher, announcer, settings.control.age_s + settings.control.wait_s)
         with client.producer(session.id, wait_when_full=source.waits) as producer:
             sender = Sender(producer, session, control)
