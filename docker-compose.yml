@@ -99,10 +99,7 @@ services:
 
 configs:
   nats:
-    # Without `always`, NATS syncs every two minutes, and a power cut takes what was called durable.
-    content: |
-      listen: "0.0.0.0:4222"
-      jetstream { store_dir: "/data", sync_interval: always }
+    file: ./docker/nats.conf
 
 volumes:
   data:

@@ -13,6 +13,9 @@ _DEFAULT_PORTS = {
     "opcua": {"opc.tcp": 4840},
     "nats": {"nats": 4222, "tls": 4222},
 }
+_ONLY_STRICT = re.compile(
+    r"verify failed: .*(key usage extension|Key Identifier|not marked critical|invalid CA)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,12 +58,31 @@ def parse_list(flag: str, urls: str) -> list[Address]:
     return [parse(flag, url) for url in urls.split(",")]
 
 
+def trusting(ca: str | Path | None, lenient: bool) -> ssl.SSLContext:
+    """Trusts `ca`, or else the system's authorities. Raises OSError.
+
+    From 3.13 on, Python holds certificates strictly to RFC 5280, which most home-made authorities fail.
+    `lenient` checks as Python did before: signature, dates and name.
+    """
+    context = ssl.create_default_context(cafile=ca)
+    if lenient:
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+def with_advice(failure: str, setting: str = "--lenient-ca") -> str:
+    """Adds the way out, if it is only the strict checks that have refused a certificate."""
+    if not _ONLY_STRICT.search(failure):
+        return failure
+    return f"{failure}; make the certificates anew with that extension, or accept them with {setting}"
+
+
 def client_tls(
-    flag: str, ca: Path | None, cert: Path | None = None, key: Path | None = None
+    flag: str, lenient: bool, ca: Path | None, cert: Path | None = None, key: Path | None = None
 ) -> ssl.SSLContext:
-    """Trusts `ca`, or else the system's authorities."""
+    """For the server that `--flag` names."""
     try:
-        context = ssl.create_default_context(cafile=ca)
+        context = trusting(ca, lenient)
     except OSError as error:
         raise InputError("invalid_settings", f"--{flag}-ca must be a PEM certificate ({error})") from None
     if cert is not None:

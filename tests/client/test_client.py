@@ -1,11 +1,10 @@
+import array
 import asyncio
 import inspect
 import socket
 import subprocess
 import sys
-import threading
 import time
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -14,7 +13,9 @@ from chipwatch.client import AsyncClient, AsyncProducer, Client, Producer, Servi
 from chipwatch.client.outbox import FRAME_SAMPLES
 from chipwatch.errors import InputError
 from chipwatch_sim import Scenario, simulate
-from tests.support.service import wait_until
+from tests.support.certificates import be_as_strict_as_python_3_13, write_home_made_authority
+from tests.support.faults import Cable
+from tests.support.service import Service, wait_until
 from tests.support.streams import new_session, outcome, send, stream
 
 SCENARIO = Scenario(revolutions=20)
@@ -38,35 +39,6 @@ def dead_url():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         yield f"http://127.0.0.1:{unused.getsockname()[1]}"
-
-
-class Cable:
-    """A second way to the service, which can fall silent without closing anything."""
-
-    def __init__(self, port):
-        self.pulled = False
-        self._sockets = [socket.create_server(("127.0.0.1", 0))]
-        self.url = f"http://127.0.0.1:{self._sockets[0].getsockname()[1]}"
-        threading.Thread(target=self._accept, args=[port], daemon=True).start()
-
-    def _accept(self, port):
-        with suppress(OSError):
-            while True:
-                pair = [self._sockets[0].accept()[0], socket.create_connection(("127.0.0.1", port))]
-                self._sockets += pair
-                for ends in (pair, pair[::-1]):
-                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
-
-    def _carry(self, source, sink):
-        with suppress(OSError):
-            while (data := source.recv(2**16)) and not self.pulled:
-                sink.sendall(data)
-
-    def close(self):
-        for each in self._sockets:
-            with suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-            each.close()
 
 
 def test_importing_the_client_loads_neither_numba_nor_the_server():
@@ -127,7 +99,6 @@ def test_a_flat_out_sender_with_a_small_buffer_is_slowed_and_loses_nothing(clien
             assert producer.next_index - producer.durable_index < 2 * FRAME_SAMPLES
     counts = client.coefficients(session).samples
     assert (counts.received, counts.missing, producer.dropped_blocks) == (300_000, 0, 0)
-    assert [each.index for each in client.history(session)] == list(range(50, 300_001, 50))
 
 
 def test_a_refusal_is_raised_once_and_the_stream_goes_on(client, record):
@@ -239,3 +210,35 @@ def test_a_producer_gives_up_on_a_service_that_stays_away(service, client):
         cable.close()
         wait_until(lambda: not producer.connected)
         producer.send([0], [0])
+
+
+def test_masked_values_count_as_invalid_and_raw_bytes_are_refused(client):
+    session, counts = new_session(client, CONFIG), np.arange(10, dtype=np.int16)
+    with client.producer(session) as producer:
+        producer.send(np.ma.masked_greater(counts, 6), np.ma.masked_less(counts / 2, 1))
+        producer.send(array.array("h", counts), memoryview(counts))
+        for kind in (bytes, bytearray, memoryview):
+            with pytest.raises(InputError, match="raw bytes"):
+                producer.send(kind(counts.tobytes()), kind(counts.tobytes()))
+        with pytest.raises(InputError, match="real numbers"):
+            producer.send(counts.astype("datetime64[s]"), counts)
+    samples = client.coefficients(session).samples
+    assert (samples.received, samples.invalid) == (20, 5)
+
+
+def test_a_home_made_authority_is_accepted_by_the_setting_that_its_refusal_names(tmp_path, monkeypatch):
+    ca, cert, key = write_home_made_authority(tmp_path)
+    be_as_strict_as_python_3_13(monkeypatch)
+    service = Service(tmp_path, "--tls-cert", cert, "--tls-key", key).start(wait=False)
+    try:
+        with Client(service.url, ca_file=ca) as strict, pytest.raises(ServiceError, match="lenient_ca=True"):
+            strict.sessions()
+        with Client(service.url, ca_file=ca, lenient_ca=True) as lenient:
+            assert lenient.sessions() == []
+        monkeypatch.setenv("CHIPWATCH_LENIENT_CA", "1")
+        with Client(service.url, ca_file=ca) as lenient:
+            assert lenient.sessions() == []
+        with Client(service.url) as without_the_authority, pytest.raises(ServiceError, match="verify failed"):
+            without_the_authority.sessions()
+    finally:
+        service.kill()

@@ -17,9 +17,9 @@ class DescribedNats(Nats):
     def command(self):
         described = services()["nats"]
         (mounted,) = described["configs"]
-        text = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["configs"][mounted["source"]][
-            "content"
-        ]
+        config = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["configs"][mounted["source"]]
+        assert list(config) == ["file"]  # Compose before 2.23.1 rejects a file with `content`
+        text = (ROOT / config["file"]).read_text()
         volume = described["volumes"][0].split(":")[1]
         text = text.replace("0.0.0.0:4222", f"127.0.0.1:{self.port}")
         (config := self.folder / "nats.conf").write_text(

@@ -2,7 +2,9 @@ import asyncio
 import base64
 import datetime
 import ipaddress
+import re
 import ssl
+from urllib.parse import urljoin
 
 import httpx
 import pytest
@@ -42,7 +44,16 @@ def guarded(tmp_path_factory, config):
     """A service with both tokens and TLS, logging all that it can."""
     folder = tmp_path_factory.mktemp("guarded")
     certificate = write_certificate(folder / "service.pem")
-    flags = ["--read-token", READ, "--tls-cert", certificate, "--log-level", "debug"]
+    flags = [
+        "--read-token",
+        READ,
+        "--tls-cert",
+        certificate,
+        "--log-level",
+        "debug",
+        "--root-path",
+        "/hall/mill/",
+    ]
     flags += ["--allowed-hosts", "Edge-PC.example", "--allowed-origins", "https://mes.example"]
     with Service(folder, *flags, token=WRITE, ca_file=certificate) as service, service.client() as client:
         client.create_session("a", config)
@@ -154,3 +165,38 @@ def test_the_services_own_page_is_let_in(service, http, session):
 )
 def test_a_name_that_was_pointed_at_this_machine_is_refused(http, host, expected):
     assert http.get("/healthz", headers={"Host": host, "Origin": f"http://{host}"}).status_code == expected
+
+
+def test_the_log_says_what_to_set_behind_a_proxy_that_rewrites_the_host(service, http):
+    origin = {"Origin": "https://proxy.example"}
+    assert http.get("/page/main.js", headers=origin).status_code == 200  # or the page would be blank
+    assert http.get("/v1/sessions", headers=origin).status_code == 403
+    assert "'https://proxy.example' may not use this service; add it to --allowed-origins" in service.log
+    assert http.get("/hall/mill/v1/sessions").status_code == 404
+    assert "below '/hall/mill'. If a proxy adds that, give it as --root-path" in service.log
+
+
+def test_a_path_that_a_proxy_adds_shows_in_every_address(http, config):
+    created = http.post(
+        "/v1/sessions", json=config.model_dump(mode="json"), headers={"X-Forwarded-Prefix": "/mill"}
+    )
+    assert created.headers["Location"] == f"/mill/v1/sessions/{created.json()['id']}"
+    links = re.findall(r"""(?:src=|href=|url: )["']([^"']+)""", http.get("/docs").text)
+    links = [urljoin("/mill/docs", link) for link in links]
+    assert len(links) == 4 and all(link.startswith("/mill/") for link in links)
+    answers = [http.get(link.removeprefix("/mill")).raise_for_status() for link in links]
+    assert urljoin(links[-1], answers[-1].json()["servers"][0]["url"]) == "/mill/"
+
+
+@pytest.mark.parametrize("prefix", ["", "/hall/mill"], ids=["taken off", "passed on"])
+def test_below_its_root_path_the_service_is_whole_and_needs_its_token(guarded, config, prefix):
+    for path in ("/", "/docs", "/page/main.js", "/static-offline-docs/favicon.png"):
+        assert status(guarded, "GET", prefix + path) == 200
+    assert status(guarded, "GET", f"{prefix}/v1/sessions") == 401
+    assert [handshake(guarded, f"{prefix}/v1/sessions/a/samples", token) for token in (READ, WRITE)] == [
+        403,
+        101,
+    ]
+    with guarded.http() as http:
+        created = http.post(f"{prefix}/v1/sessions", json=config.model_dump(mode="json"))
+    assert created.headers["Location"] == f"/hall/mill/v1/sessions/{created.json()['id']}"

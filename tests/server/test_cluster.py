@@ -2,7 +2,9 @@
 
 import json
 import re
+import socket
 import time
+from unittest.mock import ANY
 
 import pytest
 
@@ -86,7 +88,7 @@ def published(listener, session):
 
 
 def assert_all_published(listener, session, result):
-    expected = {event["seq"]: event for event in map(json.loads, result["events"])}
+    expected = {event["seq"]: event | {"at": ANY} for event in map(json.loads, result["events"])}
     assert len(expected) >= 3
     wait_until(lambda: {event["seq"]: event for event in published(listener, session)} == expected)
 
@@ -119,6 +121,25 @@ def test_any_node_serves_a_session_that_another_computes(nodes, broker, listener
             assert receive(websocket)["code"] in ("session_deleted", "session_moved")
         wait_until(lambda: not [topic for topic in retained(broker) if session in topic])
     assert not (a.data_dir / "chipwatch.sqlite3").exists()
+
+
+def test_each_sample_is_in_the_metrics_of_one_node(nodes, config, record):
+    for node, part in zip(nodes, (record[:3000], record[3000:8000]), strict=True):
+        with node.client() as client:
+            stream(client, client.create_session("counted", config).id, part.messages(1000))
+    labels = {"session": "counted", "kind": "received"}
+    assert [node.metric("chipwatch_samples_total", **labels) for node in nodes] == [3000, 5000]
+
+
+def test_a_monitor_that_listens_to_everything_delays_no_request(nodes, nats, config):
+    with nodes[0].client() as client, socket.create_connection(("127.0.0.1", nats.port)) as monitor:
+        session = new_session(client, config)
+        monitor.sendall(b'CONNECT {"verbose": false}\r\nSUB chipwatch.> 1\r\nPING\r\n')
+        assert b"PONG\r\n" in monitor.makefile("rb")
+        began = time.monotonic()
+        for _ in range(5):
+            client.session(session)
+        assert time.monotonic() - began < 5  # each would wait out a time-out of 2 s
 
 
 def test_a_paused_node_wakes_up_and_cannot_overwrite_its_successor(
@@ -160,6 +181,8 @@ def test_identification_goes_on_while_nats_is_down(nodes, nats, config, record):
                 assert (estimate.index, estimate.warnings[-1].code) == (10_000, "storage_failed")
                 with pytest.raises(ServiceError, match="NATS failed"):
                     on_b.coefficients(session)
+                assert [node.metric("chipwatch_store_up") for node in nodes] == [0, 0]
+                assert a.metric("chipwatch_samples_total", session=session, kind="received") == 10_000
             finally:
                 nats.start()
             while (message := receive(far))["type"] != "event":  # its update was lost, and no other follows

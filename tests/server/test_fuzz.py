@@ -130,6 +130,8 @@ def test_any_message_is_taken_or_refused_and_a_refused_one_changes_nothing(targe
                 if taken:
                     assert exchange(twin, message)
                 one, two = (client.session(session) for session in sessions)
+                one.estimate.at = two.estimate.at
+
                 assert (one.estimate, one.cut, one.event_count) == (two.estimate, two.cut, two.event_count)
 
             check()

@@ -8,7 +8,7 @@ import pytest
 
 from chipwatch.client import ServiceError
 from tests.support.service import wait_until
-from tests.support.streams import new_session, send, stream
+from tests.support.streams import new_session, outcome, send, stream
 
 
 @pytest.fixture
@@ -173,7 +173,7 @@ def test_a_cut_over_rest_is_the_cut_on_the_socket(client, config, record):
         producer.change_cut(feed_per_tooth_mm=0.12)
         send(producer, record[5000:].messages(1000))
     assert client.session(over_rest).cut.feed_per_tooth_mm == 0.12
-    assert client.coefficients(over_rest) == client.coefficients(on_socket)
+    assert outcome(client, over_rest) == outcome(client, on_socket)
 
 
 def test_the_last_of_several_cuts_between_two_samples_holds(client, tracking):
@@ -219,7 +219,7 @@ def test_the_api_docs_load_nothing_from_the_internet(http):
     links = re.findall(r'(?:src|href)="([^"]+)"', http.get("/docs").text)
     assert len(links) >= 2
     for link in links:
-        assert link.startswith("/")
+        assert "//" not in link
         assert http.get(link).status_code == 200
 
 

@@ -17,6 +17,7 @@ from chipwatch.protocol.block import Block
 from chipwatch.protocol.frame import encode_frame
 from chipwatch.server.compute.jobs import Jobs
 from chipwatch.server.compute.wire import JobError, Unpacker, flatten, pack, unflatten
+from tests.support.faults import has_ended, with_startup_code
 from tests.support.service import START_S, Service, clean_environment, wait_until
 from tests.support.streams import new_session, outcome, raw_producer, receive, send, stream
 
@@ -40,18 +41,6 @@ if "chipwatch.server.compute" in sys.orig_argv:
 
     Pipeline.push = faulty_push
 """
-
-
-def with_startup_code(folder, code):
-    (folder / "sitecustomize.py").write_text(code)
-    return {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])])}
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.fixture(scope="module")
@@ -170,12 +159,12 @@ def test_only_the_worker_loads_the_compiler(frail):
 
 def test_a_pipeline_that_has_failed_gives_no_snapshot(config):
     jobs = Jobs(print)
-    checkpoint = jobs.run(1, "create", (config.model_dump_json(),))[1]
-    jobs.run(2, "load", (config.model_dump_json(), checkpoint, None))
-    refused = jobs.run(2, "push", (flatten(Block(0, np.zeros((2, 5)), frame="edge")),))
+    status, checkpoint = jobs.run(1, "create", (config.model_dump_json(),))
+    jobs.run(2, "load", (config.model_dump_json(), checkpoint, status))
+    refused = jobs.run(2, "push", (flatten(Block(0, np.zeros((2, 5)), frame="edge")), 0, 0.0, 0.0))
     assert pickle.loads(pickle.dumps(refused)).code == "wrong_frame"
     assert jobs.run(2, "snapshot", ())[1] == checkpoint
-    assert isinstance(jobs.run(2, "push", (None,)), JobError)
+    assert isinstance(jobs.run(2, "push", (None, 0, 0.0, 0.0)), JobError)
     assert isinstance(jobs.run(2, "snapshot", ()), JobError)
 
 

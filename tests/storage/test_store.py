@@ -1,6 +1,7 @@
 """One suite for every back end."""
 
 import asyncio
+import random
 from contextlib import asynccontextmanager
 from functools import partial
 
@@ -11,15 +12,15 @@ from hypothesis import strategies as st
 from chipwatch.errors import ChipwatchError
 from chipwatch.server.sessions import END
 from chipwatch.storage.sqlite.store import SqliteStore
-from chipwatch.storage.store import Commit, FencedError, Record, Row
-from tests.support.brokers import Nats, open_store
+from chipwatch.storage.store import Commit, FencedError, Record, Row, StoreError
+from tests.support.brokers import Nats, limits, open_store, until
 
 
 def sqlite(request):
     folder = request.getfixturevalue("tmp_path")
 
-    async def connect(retention):
-        return SqliteStore(folder, retention)
+    async def connect(**options):
+        return SqliteStore(folder, limits(**options))
 
     return connect
 
@@ -30,7 +31,7 @@ def nats(request):
     return partial(open_store, server.url)
 
 
-# Each takes pytest's `request`, and returns `async connect(retention)` for one fresh, lasting store.
+# Each takes pytest's `request`, and returns `async connect(**limits)` for one fresh, lasting store.
 BACK_ENDS = [sqlite, nats]
 
 
@@ -39,8 +40,8 @@ def opened(request):
     connect = request.param(request)
 
     @asynccontextmanager
-    async def opened(retention=10**6):
-        store = await connect(retention)
+    async def opened(**options):
+        store = await connect(**options)
         try:
             yield store
         finally:
@@ -147,15 +148,80 @@ async def test_events_are_read_after_a_cursor(opened):
         assert await store.events("a", 10, 4) == []
 
 
-async def test_retention_keeps_the_newest_and_little_more(opened):
-    async with opened(retention=300) as store:
+async def settled(store, condition, session_id="a"):
+    """The keys of the history, once the limits have been applied."""
+    async with asyncio.timeout(30):
+        while not condition(keys := [row.key for row in (await everything(store, session_id))[0]]):
+            await asyncio.sleep(0.02)
+    return keys
+
+
+async def test_beyond_the_retention_estimates_are_thinned_and_events_dropped(opened):
+    async with opened(retention=300, every=10) as store:
         claim = await claimed(store)
-        for first in range(1, 2000, 50):
+        for first in range(1, 3000, 50):
             batch = rows(range(first, first + 50))
             await store.commit(claim, Commit("s", b"c", batch, batch))
-        for kept in await everything(store):
-            assert 300 <= len(kept) <= 400
-            assert kept == rows(range(2001 - len(kept), 2001))
+        keys = await settled(store, lambda keys: len(keys) < 900)
+        whole_from = next(key for key in keys if key % 10)
+        assert whole_from <= 2701
+        assert keys == [*range(10, whole_from, 10), *range(whole_from, 3001)]
+        estimates, events = await everything(store)
+        assert estimates == rows(key.key for key in estimates)
+        assert 300 <= len(events) <= 400 and events == rows(range(3001 - len(events), 3001))
+        assert await store.history("a", 5, END, 100, 100) == rows(range(10, 3000, 100))
+
+
+async def test_thinned_history_has_an_end_too(opened):
+    async with opened(retention=100, every=2, thinned_rows=200) as store:
+        claim = await claimed(store)
+        for first in range(1, 3000, 50):
+            await store.commit(claim, Commit("s", b"c", rows(range(first, first + 50))))
+        keys = await settled(store, lambda keys: len(keys) < 600)
+        assert len(keys) >= 300 and keys[-1] == 3000
+
+
+def bulky(keys):
+    """A kilobyte each, even when packed."""
+    return [Row(key, random.Random(key).randbytes(900).hex()) for key in keys]
+
+
+async def test_the_size_limit_thins_the_largest_session_even_if_it_is_idle(opened):
+    async with opened(every=50, max_bytes=4 * 10**6) as store:
+        for name, count in (("a", 2500), ("small", 200), ("b", 5000)):
+            claim = await claimed(store, name)
+            for first in range(1, count, 100):
+                await store.commit(claim, Commit("s", b"c", bulky(range(first, first + 100)), rows([first])))
+            await store.release(claim)
+        async with asyncio.timeout(30):
+            while await store.size_bytes() > 4 * 10**6:
+                await asyncio.sleep(0.02)
+        for name, count in (("a", 2500), ("b", 5000)):
+            keys = await settled(store, lambda keys: len(keys) < 2400, name)
+            assert set(keys) >= {*range(50, count, 50), *range(count - 500, count + 1)}
+            assert len((await everything(store, name))[1]) == count // 100
+        assert len((await everything(store, "small"))[0]) == 200
+
+
+async def test_a_store_that_cannot_keep_its_limit_saves_on_but_takes_no_new_session(opened, caplog):
+    async with opened(max_bytes=4 * 10**6) as store:
+        claim = await claimed(store)
+        await store.commit(claim, Commit("s", bytes(5 * 10**6)))
+        await until(lambda: "--max-store-mb" in caplog.text)
+        with pytest.raises(StoreError, match="--max-store-mb"):
+            await claimed(store, "b")
+        await store.commit(claim, Commit("s", bytes(5 * 10**6), rows([1])))
+        assert await store.delete("a")
+        await claimed(store, "b")
+
+
+async def test_a_corrected_configuration_is_written_with_its_checkpoint_and_stays(opened):
+    async with opened() as store:
+        claim = await claimed(store)
+        await store.commit(claim, Commit("1", b"1", config="corrected"))
+        await store.commit(claim, Commit("2", b"2"))
+    async with opened() as store:
+        assert await store.record("a") == Record("a", "corrected", 1.5, "2")
 
 
 def test_any_range_and_step_give_what_a_plain_list_gives(opened):

@@ -19,6 +19,7 @@ from chipwatch.addresses import parse_list
 from chipwatch.storage.nats.link import Link
 from chipwatch.storage.nats.store import NatsStore
 from chipwatch.storage.nats.streams import Layout
+from chipwatch.storage.store import Limits
 from tests.support.service import wait_until
 
 
@@ -145,12 +146,22 @@ async def open_link(url, lease_s=5.0, replicas=1):
     layout = Layout(replicas, lease_s)
     link = Link(parse_list("nats", url), None, layout.prepare)
     await link.open()
-    await until(lambda: link.ever_connected)
+    await until(lambda: link.connections)
     return link, layout
 
 
-async def open_store(url, retention=10**6, lease_s=5.0):
-    return NatsStore(*await open_link(url, lease_s), retention)
+def limits(retention=10**6, every=None, **more):
+    """For rows that mean nothing: thinning keeps one in `every` keys, or none."""
+
+    def thin(last, rows):
+        assert last is None or not rows or last.key < rows[0].key
+        return [row for row in rows if every and row.key % every == 0]
+
+    return Limits(retention, thin, **more)
+
+
+async def open_store(url, lease_s=5.0, **options):
+    return NatsStore(*await open_link(url, lease_s), limits(**options))
 
 
 class Listener:

@@ -51,13 +51,14 @@ class Service:
     After `stop` or `kill`, `start` brings it back on the same port with the same store.
     """
 
-    def __init__(self, folder, *flags, token=None, env=None, ca_file=None):
+    def __init__(self, folder, *flags, token=None, env=None, ca_file=None, prefix=()):
         self.folder = Path(folder)
         self.data_dir = self.folder / "data"
         self.flags = [str(flag) for flag in flags]
         self.token = token
         self.env = (env or {}) | ({"CHIPWATCH_TOKEN": token} if token else {})
         self.ca_file = ca_file
+        self.prefix = prefix  # of the command
         self.port = 0
         self.url = None
         self.process = None
@@ -72,7 +73,7 @@ class Service:
     def start(self, wait=True):
         """With `wait=False`, returns as soon as the port is known."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        command = [sys.executable, "-m", "chipwatch", "serve", "--port", str(self.port)]
+        command = [*self.prefix, sys.executable, "-m", "chipwatch", "serve", "--port", str(self.port)]
         with self._log.open("ab") as log:
             offset = log.tell()
             self.process = subprocess.Popen(

@@ -35,11 +35,14 @@ def stream(client, session_id, messages):
 
 
 def outcome(client, session_id):
-    """The current estimate, the history and the events, in a form that compares bit for bit."""
+    """The current estimate, the history and the events, in a form that compares bit for bit.
+
+    Only the time of day is left out.
+    """
     return {
-        "estimate": client.coefficients(session_id).model_dump_json(),
-        "history": [estimate.model_dump_json() for estimate in client.history(session_id)],
-        "events": [event.model_dump_json() for event in client.events(session_id)],
+        "estimate": client.coefficients(session_id).model_dump_json(exclude={"at"}),
+        "history": [estimate.model_dump_json(exclude={"at"}) for estimate in client.history(session_id)],
+        "events": [event.model_dump_json(exclude={"at"}) for event in client.events(session_id)],
     }
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from chipwatch.cli import acquire, calibrate, demo, identify, inspect, replay, serve, watch
+from chipwatch.cli import acquire, backup, calibrate, demo, identify, inspect, replay, serve, watch
 from chipwatch.cli.file_output import say
 from chipwatch.errors import ChipwatchError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(serve.serve)
+app.command()(backup.backup)
 app.command()(acquire.acquire)
 app.command()(watch.watch)
 app.command()(inspect.inspect)

@@ -32,9 +32,15 @@ def serve(
     allowed_origins: Annotated[
         str | None, _option("Access", "Other sites that may use it, with commas.")
     ] = None,
+    root_path: Annotated[str | None, _option("Access", "The path that a proxy adds, such as /mill.")] = None,
     tls_cert: Annotated[Path | None, _option("Access", "PEM certificate, for https and wss.")] = None,
     tls_key: Annotated[Path | None, _option("Access", "Its key, if not in the same file.")] = None,
-    retention: Annotated[int | None, _option("Limits", "Estimates kept for each session.", "2000000")] = None,
+    retention: Annotated[
+        int | None, _option("Limits", "Newest estimates of a session that are not thinned.", "2000000")
+    ] = None,
+    max_store_mb: Annotated[
+        int | None, _option("Limits", "Thin history to keep the store this small.", "no limit")
+    ] = None,
     checkpoint_interval_s: Annotated[
         float | None, _option("Limits", "Time between checkpoints.", "1")
     ] = None,
@@ -48,6 +54,7 @@ def serve(
     ] = None,
     mqtt_prefix: Annotated[str | None, _option("Plant", "Start of every topic.", "chipwatch")] = None,
     mqtt_interval_s: Annotated[float | None, _option("Plant", "Time between estimates.", "1")] = None,
+    mqtt_version: Annotated[str | None, _option("Plant", "5, or 3.1.1 for an old broker.", "5")] = None,
     mqtt_ca: Annotated[Path | None, _option("Plant", "PEM authority of the broker.", "the system's")] = None,
     mqtt_cert: Annotated[Path | None, _option("Plant", "PEM certificate to show the broker.")] = None,
     mqtt_key: Annotated[Path | None, _option("Plant", "Its key, if not in the same file.")] = None,
@@ -63,9 +70,18 @@ def serve(
     ] = None,
     nats_ca: Annotated[Path | None, _option("Plant", "PEM authority, for tls://.", "the system's")] = None,
     nats_replicas: Annotated[int | None, _option("Plant", "Copies of a new store in NATS.", "1")] = None,
+    lenient_ca: Annotated[
+        bool,
+        _option(
+            "Plant",
+            "Accept home-made certificates of MQTT and NATS that lack an extension.",
+            False,
+            "--lenient-ca",
+        ),
+    ] = False,
 ) -> None:
     """Run the service. Each flag can also be a variable: --data-dir is CHIPWATCH_DATA_DIR."""
-    flags = {**locals(), "no_auth": no_auth or None, "no_pinning": no_pinning or None}
+    flags = {name: value for name, value in locals().items() if value is not False}
     from chipwatch.server.settings import load_settings
 
     settings = load_settings(**flags)

@@ -12,7 +12,7 @@ from chipwatch.client.errors import ServiceError
 from chipwatch.client.producer import BUFFER_BYTES, AsyncProducer, validated
 from chipwatch.client.subscription import AsyncSubscription
 from chipwatch.client.transport import Transport, session_path
-from chipwatch.config import BaselineConfig, SessionConfig
+from chipwatch.config import SessionConfig
 from chipwatch.protocol.api import CommandResult, EventPage, HistoryPage, SessionInfo, SessionList
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
 from chipwatch.protocol.results import Estimate, Event, Prediction, Profile
@@ -23,7 +23,10 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 
 
 class AsyncClient:
-    """`url` may list the addresses of several nodes. `ca_file` holds the certificates to trust."""
+    """`url` may list the addresses of several nodes. `ca_file` holds the certificates to trust.
+
+    `lenient_ca` accepts home-made ones that lack an extension, as Python did before 3.13.
+    """
 
     def __init__(
         self,
@@ -31,8 +34,9 @@ class AsyncClient:
         token: str | None = None,
         *,
         ca_file: str | Path | None = None,
+        lenient_ca: bool = False,
     ) -> None:
-        self._transport = Transport(url, token, ca_file)
+        self._transport = Transport(url, token, ca_file, lenient_ca)
         self._subscriptions: list[AsyncSubscription] = []
 
     async def __aenter__(self) -> Self:
@@ -116,10 +120,8 @@ class AsyncClient:
         body = validated(CutChange, {**conditions, "index": index})
         return await self._call(CommandResult, "POST", f"{session_path(id)}/cut", body)
 
-    async def change_tool(
-        self, id: str, *, index: int | None = None, baseline: BaselineConfig | dict[str, float] | None = None
-    ) -> CommandResult:
-        body = validated(ToolChange, {"index": index, "baseline": baseline})
+    async def change_tool(self, id: str, *, index: int | None = None, **change: Any) -> CommandResult:
+        body = validated(ToolChange, {**change, "index": index})
         return await self._call(CommandResult, "POST", f"{session_path(id)}/tool-change", body)
 
     def subscribe(
@@ -143,8 +145,8 @@ class AsyncClient:
     ) -> AsyncProducer:
         """While the service is away, samples are buffered. A full buffer loses its oldest as a counted gap.
 
-        With `wait_when_full`, as suits a file, `send` waits instead. Whatever waits gives up after an
-        outage of `timeout_s`.
+        With `wait_when_full`, as suits a file, `send` waits instead. Whatever waits gives up once
+        the service has answered nothing for `timeout_s`.
         """
         return AsyncProducer(self._transport, id, buffer_bytes, wait_when_full, timeout_s)
 

@@ -2,6 +2,7 @@
 
 from pydantic import ValidationError
 
+from chipwatch.addresses import with_advice
 from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.messages import Problem
 
@@ -27,5 +28,5 @@ def from_response(address: str, status: int, body: bytes) -> ServiceError:
 
 
 def unreachable(address: str, cause: BaseException | str) -> ServiceError:
-    why = str(cause) or "no answer in time"
+    why = with_advice(str(cause) or "no answer in time", "lenient_ca=True or CHIPWATCH_LENIENT_CA=1")
     return ServiceError("unreachable", f"cannot reach a Chipwatch service at {address}: {why}")

@@ -56,12 +56,18 @@ def block_entries(
 
 
 def _channel(name: str, values: ArrayLike) -> NDArray[Any]:
+    """Masked values become NaN, and so count as invalid."""
+    if isinstance(values, bytes | bytearray) or (isinstance(values, memoryview) and values.format in "Bc"):
+        message = f"{name}: raw bytes do not say what numbers they hold; use numpy.frombuffer(data, dtype)"
+        raise InputError("invalid_block", message)
     try:
         array = np.asarray(values)
-        if array.dtype.kind in "cUS":
+        if array.dtype.kind not in "fiubO":
             raise TypeError
         if array.dtype.kind != "f":
             array = array.astype(np.float64)
+        if isinstance(values, np.ma.MaskedArray):
+            array = np.where(np.ma.getmaskarray(values), np.nan, array)
     except (TypeError, ValueError):
         raise InputError("invalid_block", f"{name}: must be real numbers") from None
     if array.ndim > 1:

@@ -17,7 +17,6 @@ from websockets.exceptions import ConnectionClosed
 from chipwatch.client.errors import ServiceError, unreachable
 from chipwatch.client.outbox import Entry, Outbox, block_entries, command_entry
 from chipwatch.client.transport import Socket, Transport, back_off, session_path
-from chipwatch.config import BaselineConfig
 from chipwatch.errors import InputError, describe
 from chipwatch.protocol.commands import CutChange, ToolChange
 
@@ -26,6 +25,7 @@ log = logging.getLogger(__name__)
 
 BUFFER_BYTES = 64 * 2**20
 AHEAD_BYTES = 4 * 2**20  # unacknowledged; at 50 kHz, enough to notice a silent service without blocking
+_READY_S = 3.0  # for the greeting, however short the time-out: a silent producer may have to be ousted first
 
 
 def validated(model: type[M], values: Any) -> M:
@@ -80,7 +80,9 @@ class AsyncProducer:
         self._numbering = Numbering()
         self._outbox = Outbox()
         self._socket: Socket | None = None
-        self._outage: tuple[float, ServiceError] | None = None  # since when, and why
+        self._outage: ServiceError | None = None
+        self._answered_at = 0.0
+        self._index_offset = 0
         self._store_failing = False
         self._refusal: ServiceError | None = None
         self._failure: Exception | None = None
@@ -145,10 +147,8 @@ class AsyncProducer:
         """New conditions from the next sample on, or from `index`."""
         await self._command(self._numbering.command(CutChange, index, **conditions))
 
-    async def change_tool(
-        self, *, index: int | None = None, baseline: BaselineConfig | dict[str, float] | None = None
-    ) -> None:
-        await self._command(self._numbering.command(ToolChange, index, baseline=baseline))
+    async def change_tool(self, *, index: int | None = None, **change: Any) -> None:
+        await self._command(self._numbering.command(ToolChange, index, **change))
 
     async def flush(self) -> None:
         """Wait until the service has acknowledged everything so far."""
@@ -211,15 +211,21 @@ class AsyncProducer:
         return True
 
     async def _until(self, condition: Callable[[], bool]) -> None:
-        """Waits for a slow service for ever, and for an absent one for `timeout_s`."""
+        """Gives up once the service has answered nothing for `timeout_s`, be it absent or stuck."""
         began = time.monotonic()
         while self._failure is None and not condition():
-            if self._outage and time.monotonic() - max(self._outage[0], began) > self._timeout_s:
-                raise self._outage[1]
+            left_s = max(began, self._answered_at) + self._timeout_s - time.monotonic()
+            if left_s < 0:
+                raise self._outage or self._silence(self._address)
             self._changed.clear()
-            await self._changed.wait()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(left_s, 3600)):
+                    await self._changed.wait()
         if self._failure is not None:
             raise self._failure
+
+    def _silence(self, address: str) -> ServiceError:
+        return unreachable(address, f"it has answered nothing for {self._timeout_s:g} s")
 
     async def _connect_first(self) -> None:
         """A wrong address fails at once; a service that is starting gets `timeout_s`."""
@@ -237,15 +243,18 @@ class AsyncProducer:
     async def _connect(self, address: str) -> None:
         socket = await self._transport.connect(address, self._path)
         try:
-            message = json.loads(await socket.recv())
+            async with asyncio.timeout(max(self._timeout_s, _READY_S)):
+                message = json.loads(await socket.recv())
             if message["type"] != "ready":
                 raise ServiceError(message["code"], message["message"])
         except BaseException as error:
             socket.transport.abort()
             if isinstance(error, ConnectionClosed):
                 raise unreachable(address, error) from None
+            if isinstance(error, TimeoutError):
+                raise self._silence(address) from None
             raise
-        self.acknowledged_index = message["next_index"]
+        self.acknowledged_index, self._index_offset = message["next_index"], message.get("index_offset", 0)
         self._socket, self._address, self._outage = socket, address, None
         self._changed.set()
 
@@ -265,7 +274,7 @@ class AsyncProducer:
                         raise
                     if self._outage is None:
                         log.warning("%s; buffering, and trying again", error)
-                    self._outage = (self._outage[0] if self._outage else time.monotonic(), error)
+                    self._outage = error
                     self._changed.set()
                     await self._transport.pause_after(address, error, pauses)
         except Exception as error:
@@ -307,7 +316,11 @@ class AsyncProducer:
             if self._outbox.refused(message["message_number"], too_late=error.code == "index_in_past"):
                 self._refusal = self._refusal or error
         elif message["type"] in ("ack", "flushed"):
-            durable_index = message["durable_index"]
+            durable_index, self._answered_at = message["durable_index"], time.monotonic()
+            if (offset := message.get("index_offset", 0)) != self._index_offset:
+                log.warning("The index has restarted or jumped: the session's now differs by %+d", offset)
+                self._index_offset = offset
+                self._add_flush()  # no durable_index will ever pass the blocks from before
             if message["type"] == "flushed":
                 self._outbox.flushed(durable_index, message["durable"])
                 self._store_failing = not message["durable"]

@@ -14,7 +14,7 @@ from chipwatch.client.errors import ServiceError
 from chipwatch.client.outbox import Entry
 from chipwatch.client.producer import BUFFER_BYTES, AsyncProducer
 from chipwatch.client.subscription import AsyncSubscription
-from chipwatch.config import BaselineConfig, SessionConfig
+from chipwatch.config import SessionConfig
 from chipwatch.protocol.api import CommandResult, SessionInfo
 from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch.protocol.results import Estimate, Event, Prediction, Profile
@@ -124,10 +124,8 @@ class Producer:
         """New conditions from the next sample on, or from `index`."""
         self._hand_over([self._inner._numbering.command(CutChange, index, **conditions)])
 
-    def change_tool(
-        self, *, index: int | None = None, baseline: BaselineConfig | dict[str, float] | None = None
-    ) -> None:
-        self._hand_over([self._inner._numbering.command(ToolChange, index, baseline=baseline)])
+    def change_tool(self, *, index: int | None = None, **change: Any) -> None:
+        self._hand_over([self._inner._numbering.command(ToolChange, index, **change)])
 
     def flush(self) -> None:
         """Wait until the service has acknowledged everything so far."""
@@ -192,8 +190,9 @@ class Client:
         token: str | None = None,
         *,
         ca_file: str | Path | None = None,
+        lenient_ca: bool = False,
     ) -> None:
-        self._inner = AsyncClient(url, token, ca_file=ca_file)
+        self._inner = AsyncClient(url, token, ca_file=ca_file, lenient_ca=lenient_ca)
         self._background = _Background()
         self._run = self._background.run
 
@@ -245,10 +244,8 @@ class Client:
     def change_cut(self, id: str, *, index: int | None = None, **conditions: Any) -> CommandResult:
         return self._run(self._inner.change_cut(id, index=index, **conditions))
 
-    def change_tool(
-        self, id: str, *, index: int | None = None, baseline: BaselineConfig | dict[str, float] | None = None
-    ) -> CommandResult:
-        return self._run(self._inner.change_tool(id, index=index, baseline=baseline))
+    def change_tool(self, id: str, *, index: int | None = None, **change: Any) -> CommandResult:
+        return self._run(self._inner.change_tool(id, index=index, **change))
 
     def subscribe(self, id: str, *, after: int | None = None, timeout_s: float | None = None) -> Subscription:
         """Nothing that is published after this returns is missed."""

@@ -1,6 +1,7 @@
 """HTTP and WebSocket connections to whichever of a service's addresses answers."""
 
 import asyncio
+import os
 import random
 import re
 import ssl
@@ -13,6 +14,7 @@ import httpx
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 
+from chipwatch.addresses import trusting
 from chipwatch.client.errors import ServiceError, from_response, unreachable
 from chipwatch.errors import InputError
 from chipwatch.protocol.api import SESSION_ID, SESSION_ID_RULE
@@ -60,7 +62,9 @@ class Socket(ClientConnection):
 
 
 class Transport:
-    def __init__(self, url: str | Sequence[str], token: str | None, ca_file: str | Path | None) -> None:
+    def __init__(
+        self, url: str | Sequence[str], token: str | None, ca_file: str | Path | None, lenient_ca: bool
+    ) -> None:
         urls = url.split(",") if isinstance(url, str) else url
         self._addresses = [_address(each) for each in urls]
         if not self._addresses:
@@ -71,7 +75,8 @@ class Transport:
         self._tls = None
         if any(address.startswith("https") for address in self._addresses):
             try:
-                self._tls = ssl.create_default_context(cafile=ca_file)
+                wished = os.environ.get("CHIPWATCH_LENIENT_CA", "").lower() in ("1", "true", "yes", "on")
+                self._tls = trusting(ca_file, lenient_ca or wished)
             except OSError as error:
                 raise InputError(
                     "invalid_ca_file", f"cannot read certificates from {ca_file}: {error}"

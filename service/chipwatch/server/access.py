@@ -3,6 +3,7 @@
 import base64
 import hmac
 import ipaddress
+import logging
 import re
 import socket
 
@@ -11,14 +12,19 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from chipwatch.errors import ChipwatchError
-from chipwatch.server.settings import Settings, is_loopback
+from chipwatch.server.settings import PATH_PREFIX, Settings, is_loopback
 from chipwatch.server.statuses import error_response
+
+log = logging.getLogger(__name__)
 
 SUBPROTOCOL = "chipwatch"
 MAX_BODY_BYTES = 2**16
+_LOGGED_ADVICE = 20  # different lines, since strangers choose what they name
 
 _TOKEN_SUBPROTOCOL = "bearer."  # a browser cannot set a WebSocket's headers, and URLs end up in logs
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([^:\[\]]+))(?::[0-9]*)?")
+_OF_PROXIES = ("forwarded", "x-forwarded-for", "x-forwarded-host", "via")
+_BELOW_A_PATH = re.compile(r"(?!/v1/|/page/|/docs/)(/.+?)/(v1/sessions.*|page/.*|docs|readyz|healthz|)")
 _READS = re.compile(
     r"(GET|HEAD) .*|POST /v1/sessions/[^/]+/predict|WS /v1/sessions/[^/]+/estimates", re.DOTALL
 )
@@ -28,6 +34,7 @@ class Access:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app = app
         self._settings = settings
+        self._advised: set[str] = set()
         self._hosts = {
             "localhost",
             socket.gethostname().lower(),
@@ -43,8 +50,10 @@ class Access:
         try:
             if scope["type"] != "lifespan":
                 headers = Headers(scope=scope)
-                self._check_site(headers)
-                self._check_token(scope, headers)
+                root, path = self._divide_path(scope, headers)
+                scope = {**scope, "root_path": root, "path": root + path}
+                self._check_site(path, headers)
+                self._check_token(scope, path, headers)
             if scope["type"] == "http":
                 receive = await _buffered(receive)
         except ChipwatchError as error:
@@ -52,22 +61,48 @@ class Access:
         else:
             await self._app(scope, receive, send)
 
-    def _check_site(self, headers: Headers) -> None:
+    def _divide_path(self, scope: Scope, headers: Headers) -> tuple[str, str]:
+        """Into what a proxy adds, which it may or may not pass on, and the service's own path."""
+        path: str = scope["path"]
+        if root := self._settings.root_path:
+            return root, path.removeprefix(root) if path.startswith(f"{root}/") else path
+        root = headers.get("x-forwarded-prefix", "").rstrip("/")
+        if root and re.fullmatch(PATH_PREFIX, root):
+            return root, path
+        proxied = scope.get("http_version") == "1.0" or any(name in headers for name in _OF_PROXIES)
+        if proxied and (scope.get("method"), path) == ("POST", "/v1/sessions"):  # whose answer names a path
+            self._advise("A proxy seems to be in front. If it adds a path, give that as --root-path")
+        elif below := _BELOW_A_PATH.fullmatch(path):
+            self._advise(f"Requests come below {below[1]!a}. If a proxy adds that, give it as --root-path")
+        return "", path
+
+    def _advise(self, message: str) -> None:
+        """Whoever is refused may be a browser, which shows nobody the answer."""
+        if message not in self._advised and len(self._advised) < _LOGGED_ADVICE:
+            self._advised.add(message)
+            log.warning("%.500s", message)
+
+    def _check_site(self, path: str, headers: Headers) -> None:
         """A foreign page shows in Origin; or in Host, if it has pointed its own name at this machine."""
         host = headers.get("host", "localhost").lower()
         match = _HOST.fullmatch(host)
         name = (match[1] or match[2]).removesuffix(".") if match else host
         if not (self._any_host or name in self._hosts or _is_address(name)):
             message = f"Host: {name!a} is not a name of this service; add it to --allowed-hosts"
+            self._advise(f"Refused a request. {message}")
             raise ChipwatchError("foreign_host", message)
         origin = headers.get("origin")
         own = (f"http://{host}", f"https://{host}")
+        if path.startswith("/page/") and path != "/page/access":  # so that the page loads, and can say why
+            return
         if origin is not None and origin.lower() not in (*own, *self._settings.allowed_origins):
-            message = f"Origin: pages of {origin!a} may not use this service; see --allowed-origins"
+            message = f"Origin: pages of {origin!a} may not use this service; add it to --allowed-origins"
+            self._advise(
+                f"Refused a request. {message} if it is a proxy's address, or have that pass Host on"
+            )
             raise ChipwatchError("foreign_origin", message)
 
-    def _check_token(self, scope: Scope, headers: Headers) -> None:
-        path: str = scope["path"]
+    def _check_token(self, scope: Scope, path: str, headers: Headers) -> None:
         if self._settings.token is None or not path.startswith(("/v1", "/metrics")):
             return
         token = _token(scope, headers)

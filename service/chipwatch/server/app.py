@@ -6,6 +6,7 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
+from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
@@ -25,6 +26,8 @@ Samples go to the WebSocket `/v1/sessions/{id}/samples`. Estimates and events ar
 `/v1/sessions/{id}/estimates`. OpenAPI cannot describe these two; `docs/api.md` does.
 """
 
+_DOCS_FILES = "static-offline-docs"
+
 health = APIRouter(tags=["operation"], responses={"4XX": {"model": Problem, "description": "Refused"}})
 
 
@@ -35,10 +38,14 @@ async def healthz() -> dict[str, str]:
 
 
 @health.get("/readyz", responses={503: {"model": Problem}})
-async def readyz(sessions: routes.All) -> dict[str, str]:
-    """The kernels are compiled. Until then, the message tells how far that is."""
+async def readyz(sessions: routes.All) -> dict[str, str | list[str]]:
+    """The service can compute samples; if not, the message says why. `warnings` lists what else is wrong."""
     sessions.check_ready()
-    return {"status": "ready"}
+    return (
+        {"status": "ready", "warnings": troubles}
+        if (troubles := sessions.troubles())
+        else {"status": "ready"}
+    )
 
 
 @health.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
@@ -47,14 +54,33 @@ async def read_metrics(sessions: routes.All) -> Response:
     return Response(await metrics.render(sessions), media_type=CONTENT_TYPE_LATEST)
 
 
+@health.get("/docs", include_in_schema=False)
+async def docs() -> Response:
+    """Its addresses are relative, so a proxy may add a path."""
+    return get_swagger_ui_html(
+        openapi_url="docs/openapi.json",
+        title="Chipwatch API",
+        swagger_js_url=f"{_DOCS_FILES}/swagger-ui-bundle.js",
+        swagger_css_url=f"{_DOCS_FILES}/swagger-ui.css",
+        swagger_favicon_url=f"{_DOCS_FILES}/favicon.png",
+        swagger_ui_parameters={"validatorUrl": None},  # the default is a host on the internet
+    )
+
+
+@health.get("/docs/openapi.json", include_in_schema=False)
+async def described_from_docs(request: Request) -> Any:
+    return request.app.openapi() | {"servers": [{"url": ".."}]}
+
+
 def create_app(sessions: Sessions) -> FastAPI:
     """The sockets need `Link` as uvicorn's WebSocket protocol."""
     app = FastAPIOffline(
         title="Chipwatch",
         version=version("chipwatch"),
         description=_DESCRIPTION,
+        docs_url=None,
         redoc_url=None,
-        swagger_ui_parameters={"validatorUrl": None},  # the default is a host on the internet
+        static_url=f"/{_DOCS_FILES}",
     )
     app.state.sessions = sessions
     app.include_router(routes.router, tags=["sessions"])

@@ -21,33 +21,23 @@ from chipwatch.storage.nats.streams import Layout
 _QUIET_S = 3.0
 
 
-class _SharedSessions(Sessions):
-    link: Link
-
-    def check_ready(self) -> None:
-        """A later outage leaves the node ready: its sessions go on, as they do on a full disk."""
-        if not self.link.ever_connected:
-            raise ChipwatchError("not_ready", f"the service is not ready yet: {self.link.problem}")
-        super().check_ready()
-
-
 @asynccontextmanager
 async def shared_sessions(
     settings: Settings, urls: str, workers: Workers
 ) -> AsyncIterator[tuple[Sessions, Leader]]:
     """Also gives the election of the node that publishes to MQTT."""
     addresses = parse_list("nats", urls)
-    tls = client_tls("nats", settings.nats_ca) if any(each.scheme == "tls" for each in addresses) else None
+    secure = any(each.scheme == "tls" for each in addresses)
+    tls = client_tls("nats", settings.lenient_ca, settings.nats_ca) if secure else None
     layout = Layout(settings.nats_replicas)
     link = Link(addresses, tls, layout.prepare)
     await link.open()
     async with AsyncExitStack() as stack:
-        store = NatsStore(link, layout, settings.retention)
+        store = NatsStore(link, layout, settings.limits)
         stack.push_async_callback(store.close)
-        bus = NatsBus(link, store.holds)
+        bus = NatsBus(link, store.holds, store.is_claimed)
         stack.push_async_callback(bus.close)
-        sessions = _SharedSessions(settings, store, bus, workers)
-        sessions.link = link
+        sessions = Sessions(settings, store, bus, workers)
         (await stack.enter_async_context(Tasks())).start(_remind_for_ever(sessions, bus))
         yield sessions, ElectedLeader(link, layout, "mqtt")
 

@@ -1,17 +1,20 @@
 """A pipeline in a worker process, and what it has published since its last checkpoint."""
 
+import time
 from asyncio import Future
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from chipwatch.config import SessionConfig
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
 from chipwatch.protocol.results import Estimate, Notice
-from chipwatch.server.compute.jobs import Output
+from chipwatch.server.compute.running import Output, Pushed
 from chipwatch.server.compute.wire import flatten
 from chipwatch.server.compute.worker import Worker
+from chipwatch.server.counters import Counters
 from chipwatch.server.request import Request
 from chipwatch.server.status import Status
 from chipwatch.storage.bus import Update
@@ -27,10 +30,13 @@ class Snapshot(NamedTuple):
 class Engine:
     """Calls take effect in their order. The attributes follow as the worker answers."""
 
-    def __init__(self, record: Record, worker: Worker, on_lost: Callable[[], None]) -> None:
+    def __init__(
+        self, record: Record, worker: Worker, counters: Counters, on_lost: Callable[[], None]
+    ) -> None:
         status = Status.model_validate_json(record.status)
         self.config = SessionConfig.model_validate_json(record.config)
         self.next_index, self.event_count = 0, status.event_count
+        self.index_offset = status.index_offset
         self.changes = 0
         self.busy_s = 0.0
         self.estimates: deque[Row] = deque()
@@ -38,21 +44,33 @@ class Engine:
         # Shown with live estimates and never stored, so that history depends on the samples alone.
         self.notice: Notice | None = None
         self._record, self._last_sample_at = record, status.last_sample_at
+        self.samples = status.estimate.samples  # as of the last status or snapshot
+        self._counters = counters
         self._worker, self._handle = worker, worker.new_handle()
         worker.loaded[self._handle] = on_lost
 
     def load(self, checkpoint: bytes) -> Future[None]:
-        arguments = (self._record.config, checkpoint, self._last_sample_at)
+        arguments = (self._record.config, checkpoint, self._record.status)
         return self._worker.call(self._handle, "load", arguments, self._loaded)
 
     def unload(self) -> None:
         self._worker.unload(self._handle)
 
-    def push(self, block: Block) -> Future[list[Update]]:
-        return self._worker.call(self._handle, "push", (flatten(block),), self._pushed)
+    def connect(self) -> Future[None]:
+        return self._worker.call(self._handle, "connect", (), lambda _: None)
 
-    def command(self, command: Command) -> Future[list[Update]]:
-        return self._worker.call(self._handle, "command", (command,), self._commanded)
+    def push(self, block: Block, durable_index: int) -> Future[list[Update]]:
+        """The block has the sender's index."""
+        now, silent_s = time.time(), self._counters.clock.age_s(self._last_sample_at) or 0.0
+        arguments = (flatten(block), durable_index, now, silent_s)
+        return self._worker.call(
+            self._handle, "push", arguments, partial(self._pushed, now, time.monotonic())
+        )
+
+    def command(self, command: Command, from_sender: bool) -> Future[list[Update]]:
+        return self._worker.call(
+            self._handle, "command", (command, from_sender, time.time()), self._commanded
+        )
 
     def status(self) -> Future[Status]:
         return self._worker.call(self._handle, "status", (), self._live_status)
@@ -66,26 +84,38 @@ class Engine:
     def _loaded(self, next_index: int) -> None:
         self.next_index = next_index
 
-    def _pushed(self, result: tuple[list[Output], int, float]) -> list[Update]:
-        outputs, next_index, busy_s = result
-        self.changes += next_index != self.next_index
-        self.next_index, self.busy_s = next_index, self.busy_s + busy_s
-        return self._note(outputs) if outputs else []
+    def _pushed(self, unix_s: float, monotonic_s: float, pushed: Pushed) -> list[Update]:
+        self._counters.complaint = pushed.complaint
+        if pushed.refusal is not None:
+            raise pushed.refusal
+        if pushed.next_index != self.next_index:
+            self.changes += 1
+            self._last_sample_at = unix_s
+            self._counters.clock.note(unix_s, monotonic_s)
+        self.next_index, self.index_offset = pushed.next_index, pushed.index_offset
+        self.busy_s += pushed.busy_s
+        return self._note(pushed.outputs) if pushed.outputs else []
 
     def _commanded(self, outputs: list[Output]) -> list[Update]:
         self.changes += 1
         return self._note(outputs) if outputs else []
 
     def _live_status(self, text: str) -> Status:
-        status = Status.model_validate_json(text)
-        if self.notice is not None:
-            status.estimate.warnings.append(self.notice)
+        status = self._count(text)
+        status.estimate.warnings += [*self._counters.warnings, *([self.notice] if self.notice else [])]
+        status.last_sample_age_s = self._counters.clock.age_s(status.last_sample_at)
         return status
 
     def _snapshot(self, result: tuple[str, bytes]) -> Snapshot:
-        return Snapshot(
-            Commit(*result, list(self.estimates), list(self.events)), self.next_index, self.changes
-        )
+        self._count(result[0])
+        commit = Commit(*result, list(self.estimates), list(self.events))
+        return Snapshot(commit, self.next_index, self.changes)
+
+    def _count(self, text: str) -> Status:
+        status = Status.model_validate_json(text)
+        self._counters.count_samples(self.samples, status.estimate.samples)
+        self.samples = status.estimate.samples
+        return status
 
     def _noticed(self, text: str) -> str:
         if self.notice is None:
@@ -98,9 +128,10 @@ class Engine:
         updates: list[Update] = []
         events: list[str] = []
         estimates: list[str] = []
-        for is_event, key, text in outputs:
+        for is_event, key, text, stored in outputs:
             if not is_event:
-                self.estimates.append(Row(key, text))
+                if stored:
+                    self.estimates.append(Row(key, text))
                 estimates.append(self._noticed(text))
                 continue
             if estimates:

@@ -1,4 +1,4 @@
-"""A session's history as CSV, in the layout of `identify --output`."""
+"""A session's history as CSV, in the layout of `identify --output` and then the time of day."""
 
 import asyncio
 import csv
@@ -34,7 +34,7 @@ async def history_csv(
     sessions: Sessions, session_id: str, config: SessionConfig, start: int, stop: int, step: int
 ) -> AsyncIterator[str]:
     columns = EstimateColumns(config)
-    yield ",".join(columns.headings) + "\r\n"
+    yield ",".join([*columns.headings, "at"]) + "\r\n"
     while rows := await sessions.history(session_id, start, stop, step, _ROWS_A_PAGE):
         yield await asyncio.to_thread(_format, rows, columns)
         start = rows[-1].key + step
@@ -42,5 +42,6 @@ async def history_csv(
 
 def _format(rows: list[Row], columns: EstimateColumns) -> str:
     text = io.StringIO()
-    csv.writer(text).writerows(columns.cells(json.loads(row.text)) for row in rows)
+    estimates = (json.loads(row.text) for row in rows)
+    csv.writer(text).writerows([*columns.cells(each), each.get("at")] for each in estimates)
     return text.getvalue()

@@ -15,12 +15,15 @@ from weakref import WeakValueDictionary
 from chipwatch.errors import ChipwatchError
 from chipwatch.server.compute.pool import Workers
 from chipwatch.server.compute.worker import WorkerLostError
+from chipwatch.server.counters import Counters
 from chipwatch.server.engine import Engine
-from chipwatch.server.session import Counters, Session
+from chipwatch.server.session import Session
 from chipwatch.storage.bus import Bus, Update
 from chipwatch.storage.store import FencedError, Store, StoreError
 
 log = logging.getLogger(__name__)
+
+_CLOSE_S = 5.0
 
 
 def deleted(session_id: str) -> ChipwatchError:
@@ -59,11 +62,14 @@ class LoadedSessions:
             session.leave()
 
     async def close(self) -> None:
-        """Save and unload every session."""
+        """Save and unload every session, but not for ever: a job or the store may be stuck."""
         self._closing = True
         for session in self.by_id.values():
             session.attention.set()
-        await asyncio.gather(*self._keepers.values())
+        if self._keepers:
+            await asyncio.wait(self._keepers.values(), timeout=_CLOSE_S)
+        for keeper in self._keepers.values():
+            keeper.cancel()
 
     async def _load(self, session_id: str) -> Session:
         if self._closing:
@@ -85,10 +91,10 @@ class LoadedSessions:
         async with AsyncExitStack() as undo:
             claim = await self._store.claim(session_id, on_lost)
             undo.push_async_callback(self._store.release, claim)
-            engine = Engine(claim.record, self._workers.least_used(), on_worker_lost)
+            counters = self.counters[session_id]
+            engine = Engine(claim.record, self._workers.least_used(), counters, on_worker_lost)
             undo.callback(engine.unload)
             await engine.load(claim.checkpoint)
-            counters = self.counters[session_id]
             counters.failure = None
             session = Session(claim, engine, self._store, self._bus, counters)
             await undo.enter_async_context(self._bus.listening(session_id, on_update))
@@ -108,6 +114,8 @@ class LoadedSessions:
         except Exception:
             log.exception("Session %s could not be saved", session.id)
         finally:
+            if self._closing and session.dirty:
+                log.warning("Session %s: samples from %d on are lost", session.id, session.durable_index)
             session.end(FencedError(session.id))
             del self.by_id[session.id], self._keepers[session.id]
 
@@ -124,8 +132,6 @@ class LoadedSessions:
             with suppress(ChipwatchError):  # the session has ended, and has told its producer why
                 await session.save()
             if last_chance:
-                if session.dirty:
-                    log.warning("Session %s: samples from %d on are lost", session.id, session.durable_index)
                 session.end(stopping())
             elif not session.users and not session.dirty:
                 session.end(FencedError(session.id))

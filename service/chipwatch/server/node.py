@@ -40,7 +40,7 @@ async def open_node(settings: Settings, bridges: Bridges | None = None) -> Async
 
 @asynccontextmanager
 async def _own_sessions(settings: Settings, workers: Workers) -> AsyncIterator[tuple[Sessions, Leader]]:
-    store = SqliteStore(settings.data_dir, settings.retention)
+    store = SqliteStore(settings.data_dir, settings.limits)
     log.info("Sessions are kept in %s", settings.data_dir)
     try:
         yield Sessions(settings, store, LocalBus(), workers), SoleLeader(settings.data_dir / "mqtt.json")

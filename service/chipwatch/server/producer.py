@@ -53,6 +53,15 @@ class Producer:
         self._unsaved_command = False
         self._refusals = 0
 
+    @property
+    def _next_index(self) -> int:
+        """As the sender counts."""
+        return self._session.next_index - self._session.index_offset
+
+    @property
+    def _durable_index(self) -> int:
+        return max(self._session.durable_index - self._session.index_offset, 0)
+
     async def is_alive(self) -> bool:
         if await self._link.probe(PROBE_S):
             return True
@@ -64,7 +73,7 @@ class Producer:
         self._link.end(reason)
 
     async def run(self) -> None:
-        self._link.write([messages.ready(self._session.next_index)])
+        self._link.write([messages.ready(self._next_index, self._session.index_offset)])
         while batch := await self._link.messages():
             started = time.perf_counter()
             for message in batch:
@@ -96,9 +105,9 @@ class Producer:
             self._refuse(item, self._number)
             await asyncio.sleep(0)  # nothing else here yields, should the refusals come in a flood
         elif isinstance(item, messages.Flush):
-            session = self._session
-            durable = await session.secure()
-            self._replies.append(messages.flushed(session.next_index, session.durable_index, durable))
+            durable = await self._session.secure()
+            offset = self._session.index_offset
+            self._replies.append(messages.flushed(self._next_index, self._durable_index, durable, offset))
         else:
             await self._command(item)
 
@@ -115,7 +124,7 @@ class Producer:
 
     async def _command(self, command: Command) -> None:
         try:
-            await self._session.command(command)
+            await self._session.command(command, from_sender=True)
             self._unsaved_command = True
         except InputError as error:
             self._refuse(error, self._number)
@@ -127,21 +136,28 @@ class Producer:
 
     async def _compute(self, run: list[Block], number: int) -> None:
         session = self._session
-        next_index, durable_index = session.next_index, session.durable_index
+        next_index, durable_index, offset = self._next_index, self._durable_index, session.index_offset
         try:
             await self._push(_merged(run))
         except InputError as error:
             if len(run) == 1:
                 self._refuse(error, number)
             else:  # each block gets the answer that it would have had alone
-                for offset, block in enumerate(run):
-                    await self._compute([block], number + offset)
+                for its_number, block in enumerate(run, number):
+                    await self._compute([block], its_number)
             return
         session.counters.blocks += len(run)
+        if session.index_offset != offset:  # the count has started anew
+            next_index, durable_index, offset = (
+                0,
+                min(self._durable_index, run[0].index),
+                session.index_offset,
+            )
+        reached = self._next_index
         for block in run:
             if len(block):
-                next_index = max(next_index, block.index + len(block))
-            self._replies.append(messages.ack(next_index, durable_index))
+                next_index = max(next_index, min(block.index + len(block), reached))
+            self._replies.append(messages.ack(next_index, durable_index, offset))
 
     async def _push(self, block: Block) -> None:
         """A long block goes in pieces, so that the other sessions get their turns."""

@@ -65,11 +65,11 @@ async def list_sessions(sessions: All) -> SessionList:
 
 
 @router.post("", status_code=201)
-async def create_session(sessions: All, config: Config, response: Response) -> SessionInfo:
+async def create_session(sessions: All, config: Config, request: Request, response: Response) -> SessionInfo:
     """Create a session with a generated id."""
     session_id = secrets.token_hex(6)
     await sessions.create(session_id, config)
-    response.headers["Location"] = f"{router.prefix}/{session_id}"
+    response.headers["Location"] = f"{request.scope['root_path']}{router.prefix}/{session_id}"
     return await sessions.info(session_id)
 
 

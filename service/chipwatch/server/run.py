@@ -8,6 +8,7 @@ import signal
 import socket
 import ssl
 import sys
+from functools import partial
 
 from chipwatch.errors import InputError
 from chipwatch.server.node import Bridges, open_node
@@ -31,7 +32,8 @@ async def _serve(
     async with open_node(settings, bridges) as sessions:
         from chipwatch.server.web import Server  # only now, while the workers load their kernels
 
-        server, failure = Server(sessions, tls), sessions.workers.failure
+        listen_again = partial(_listen, settings.model_copy(update={"port": listener.getsockname()[1]}))
+        server, failure = Server(sessions, tls, listen_again), sessions.workers.failure
         for stop in (signal.SIGINT, signal.SIGTERM):  # uvicorn restores these while sessions are being saved
             signal.signal(stop, server.handle_exit)
         failure.add_done_callback(lambda _: server.handle_exit(0, None))
@@ -41,6 +43,8 @@ async def _serve(
         log.info("Stopping")
     if failure.done():
         raise failure.result()
+    if server.failure is not None:
+        raise server.failure
 
 
 def _start_log(settings: Settings) -> None:

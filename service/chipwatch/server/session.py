@@ -5,16 +5,16 @@ import json
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.api import CommandResult
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
-from chipwatch.protocol.results import Notice
+from chipwatch.protocol.results import Notice, SampleCounts
 from chipwatch.server.compute.wire import JobError
 from chipwatch.server.compute.worker import WorkerLostError
+from chipwatch.server.counters import Counters
 from chipwatch.server.engine import Engine
 from chipwatch.server.request import Request, wrap_error
 from chipwatch.storage.bus import Bus, Update
@@ -28,23 +28,6 @@ MIN_STRIDE, MAX_STRIDE = 128, 8192  # smaller pieces would only add trips to a b
 SAVE_EARLY_ROWS = 1000
 MAX_UNSAVED_ROWS = 5000
 EVENT_SAVE_S = 0.25  # how long an event waits to be stored before it is pushed regardless
-
-
-@dataclass(slots=True)
-class Counters:
-    """One session's figures on this node, since the service started."""
-
-    blocks: int = 0
-    refused: int = 0
-    signal_s: float = 0.0
-    busy_s: float = 0.0
-    lag_s: float = 0.0
-    dropped_estimates: int = 0
-    dropped_history: int = 0
-    checkpoints: int = 0
-    checkpoint_failures: int = 0
-    failures: int = 0
-    failure: str | None = None  # why it stopped, until it is loaded again
 
 
 class Feeder(Protocol):
@@ -84,12 +67,25 @@ class Session:
         return self._engine.next_index
 
     @property
+    def index_offset(self) -> int:
+        """The session's index less the sender's."""
+        return self._engine.index_offset
+
+    @property
+    def samples(self) -> SampleCounts:
+        return self._engine.samples
+
+    @property
     def dirty(self) -> bool:
         return self._engine.changes != self._saved_changes
 
     @property
     def storage_failing(self) -> bool:
         return self._engine.notice is not None
+
+    @property
+    def storage_problem(self) -> str | None:
+        return self._engine.notice.message if self._engine.notice else None
 
     def end(self, reason: ChipwatchError) -> None:
         """Stop computing, and drop whatever is not saved."""
@@ -108,6 +104,7 @@ class Session:
                 elif await old.is_alive():
                     raise ChipwatchError("producer_busy", f"session {self.id} has a producer already")
                 await old.finished.wait()
+            await self._run(self._engine.connect)
             self._check()
             self.producer = feeder
 
@@ -115,10 +112,14 @@ class Session:
         """Take a block of about `stride` samples or fewer, and publish what follows from it."""
         engine = self._engine
         async with self._publishing:
-            index, busy_s = engine.next_index, engine.busy_s
-            updates = await self._run(lambda: engine.push(block))
+            index, offset, busy_s = engine.next_index, engine.index_offset, engine.busy_s
+            updates = await self._run(lambda: engine.push(block, self.durable_index))
             self._account(min(len(block), engine.next_index - index), engine.busy_s - busy_s)
             await self._publish(updates)
+        if engine.index_offset != offset:
+            log.warning("Session %s: the sender's index has restarted or jumped, to %d", self.id, block.index)
+            self.counters.sender_restarts += 1
+            await self.secure()  # a resend after a crash is then told from another restart
         if len(engine.estimates) >= SAVE_EARLY_ROWS and not self.storage_failing:
             self.attention.set()
         if max(len(engine.estimates), len(engine.events)) > MAX_UNSAVED_ROWS:
@@ -128,11 +129,11 @@ class Session:
                     rows.popleft()
                     self.counters.dropped_history += 1
 
-    async def command(self, command: Command) -> int:
+    async def command(self, command: Command, from_sender: bool = False) -> int:
         """Apply or queue a command. Returns the index from which it holds."""
         async with self._publishing:
             index = self.next_index if command.index is None else command.index
-            await self._publish(await self._run(lambda: self._engine.command(command)))
+            await self._publish(await self._run(lambda: self._engine.command(command, from_sender)))
         return index
 
     async def secure(self) -> bool:
@@ -211,7 +212,7 @@ class Session:
             log.exception("Session %s failed, and goes back to sample %d", self.id, self.durable_index)
             self.counters.failures += 1
             message = f"session {self.id} failed ({error}) and is back at sample {self.durable_index}"
-            self.counters.failure = message
+            self.counters.failure = Notice(code="session_failed", message=message)
             failure = ChipwatchError("session_failed", message)
             self.end(failure)
             raise failure from error

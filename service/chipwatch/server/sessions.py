@@ -24,6 +24,10 @@ from chipwatch.storage.store import Record, Row, Store, not_found
 log = logging.getLogger(__name__)
 
 END = MAX_INDEX + 1
+_LISTING_S = 2.5  # for a session to answer, before a list shows it as it was saved
+_NOT_ANSWERING = Notice(
+    code="not_answering", message="The session does not answer just now. This is its last saved estimate."
+)
 
 
 class Sessions:
@@ -35,23 +39,31 @@ class Sessions:
         self.workers = workers
         self.loaded = LoadedSessions(store, bus, workers, settings.checkpoint_interval_s)
         self.subscribers = 0
-        self._store = store
+        self.bridge_troubles: dict[str, str | None] = {}  # by bridge: what keeps it from delivering
+        self.store = store
         self._creating = asyncio.Lock()
 
     def check_ready(self) -> None:
+        self.store.check_ready()
         self.workers.check_ready()
+
+    def troubles(self) -> list[str]:
+        """What is wrong, short of making the service useless."""
+        saving = [each.storage_problem for each in self.loaded.by_id.values() if each.storage_problem]
+        found = [*saving[:1], self.workers.trouble, *self.bridge_troubles.values()]
+        return [each for each in found if each]
 
     async def create(self, session_id: str, config: SessionConfig) -> bool:
         """False if the session exists with this very configuration."""
         self.check_ready()
         async with self._creating:
-            if await self._store.record(session_id) is None:
-                if len(await self._store.records()) >= (most := self.settings.max_sessions):
+            if await self.store.record(session_id) is None:
+                if len(await self.store.records()) >= (most := self.settings.max_sessions):
                     message = f"the limit of {most} sessions is reached: delete one, or raise --max-sessions"
                     raise ChipwatchError("too_many_sessions", message)
                 text = config.model_dump_json()
                 status, checkpoint = await self.workers.run("create", text)
-                if await self._store.create(Record(session_id, text, time.time(), status), checkpoint):
+                if await self.store.create(Record(session_id, text, time.time(), status), checkpoint):
                     log.info("Session %s created", session_id)
                     return True
             existing = SessionConfig.model_validate_json((await self._record(session_id)).config)
@@ -61,7 +73,7 @@ class Sessions:
         return False
 
     async def delete(self, session_id: str) -> None:
-        if not await self._store.delete(session_id):
+        if not await self.store.delete(session_id):
             raise not_found(session_id)
         self.bus.publish(Update(session_id, 0, deleted=True))
         self.loaded.counters.pop(session_id, None)
@@ -81,16 +93,21 @@ class Sessions:
         return _info(await self._record(session_id), await self.status(session_id))
 
     async def infos(self) -> list[SessionInfo]:
+        """One session's trouble must not hide the others."""
+
         async def one(record: Record) -> SessionInfo:
             try:
-                answer = await self._ask(record.id, Request(kind="status"))
-            except ChipwatchError:  # one session's trouble must not hide the others
-                answer = None
+                async with asyncio.timeout(_LISTING_S):
+                    answer = await self._ask(record.id, Request(kind="status"))
+            except (ChipwatchError, TimeoutError):
+                status = self._stored_status(record)
+                status.estimate.warnings.append(_NOT_ANSWERING)
+                return _info(record, status)
             return _info(
                 record, Status.model_validate_json(answer) if answer else self._stored_status(record)
             )
 
-        return await asyncio.gather(*map(one, await self._store.records()))
+        return await asyncio.gather(*map(one, await self.store.records()))
 
     async def command(self, session_id: str, command: Command) -> str:
         request = Request(kind="command", command=command)
@@ -110,11 +127,11 @@ class Sessions:
     async def history(self, session_id: str, start: int, stop: int, step: int, limit: int) -> list[Row]:
         """As `Store.history`, and including what a running session has published up to now."""
         await self._record(session_id)
-        rows = await self._store.history(session_id, start, stop, step, limit)
+        rows = await self.store.history(session_id, start, stop, step, limit)
         if len(rows) < limit:
             await self._ask(session_id, Request(kind="save"))
             start = rows[-1].key + step if rows else start
-            rows += await self._store.history(session_id, start, stop, step, limit - len(rows))
+            rows += await self.store.history(session_id, start, stop, step, limit - len(rows))
         return rows
 
     async def thinning_step(self, session_id: str, start: int, stop: int, max_points: int) -> int:
@@ -128,7 +145,7 @@ class Sessions:
         await self._record(session_id)
         # Asked first: an event saved in between is then found twice, rather than not at all.
         unsaved = json.loads(await self._ask(session_id, Request(kind="unsaved_events")) or "[]")
-        rows = await self._store.events(session_id, after, limit)
+        rows = await self.store.events(session_id, after, limit)
         after = rows[-1].key if rows else after
         return (rows + [Row(seq, text) for seq, text in unsaved if seq > after])[:limit]
 
@@ -137,39 +154,42 @@ class Sessions:
             return answer
         self.check_ready()
         record = await self._record(session_id)
-        checkpoint = await self._store.checkpoint(session_id)
+        checkpoint = await self.store.checkpoint(session_id)
         if checkpoint is None:
             raise not_found(session_id)
-        return str(await self.workers.run("consult_stored", record.config, checkpoint, request))
+        return str(
+            await self.workers.run("consult_stored", record.config, checkpoint, record.status, request)
+        )
 
     async def _ask(self, session_id: str, request: Request) -> str | None:
         answer = await self.bus.ask(session_id, request.model_dump_json(exclude_none=True))
         return None if answer is None else unwrap(answer)
 
     async def _record(self, session_id: str) -> Record:
-        record = await self._store.record(session_id)
+        record = await self.store.record(session_id)
         if record is None:
             raise not_found(session_id)
         return record
 
     def _stored_status(self, record: Record) -> Status:
         status = Status.model_validate_json(record.status)
-        if (counters := self.loaded.counters.get(record.id)) and counters.failure:
-            status.estimate.warnings.append(Notice(code="session_failed", message=counters.failure))
+        counters = self.loaded.counters[record.id]
+        status.estimate.warnings += counters.warnings
+        status.last_sample_age_s = counters.clock.age_s(status.last_sample_at)
         return status
 
 
 def _info(record: Record, status: Status) -> SessionInfo:
-    last = status.last_sample_at
     return SessionInfo(
         id=record.id,
         config=SessionConfig.model_validate_json(record.config),
         created_at=record.created_at,
         cut=status.cut,
         producer_connected=status.producer_connected,
-        last_sample_age_s=None if last is None else max(time.time() - last, 0.0),
+        last_sample_age_s=status.last_sample_age_s,
         next_index=status.estimate.index,
         durable_index=status.durable_index,
+        index_offset=status.index_offset,
         event_count=status.event_count,
         estimate=status.estimate,
     )

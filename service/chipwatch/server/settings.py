@@ -12,6 +12,10 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from chipwatch import addresses
 from chipwatch.errors import InputError, describe
+from chipwatch.server.history import thin
+from chipwatch.storage.store import Limits
+
+PATH_PREFIX = r"(/[A-Za-z0-9_.~-]+)*"
 
 
 def default_data_dir() -> Path:
@@ -41,12 +45,16 @@ class Settings(BaseSettings):
     no_auth: bool = False
     allowed_hosts: Annotated[list[str], NoDecode] = []
     allowed_origins: Annotated[list[str], NoDecode] = []
+    root_path: str = ""
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
 
     workers: int = Field(1, ge=1, le=64)
     no_pinning: bool = False  # accepted, and without effect
-    retention: int = Field(2_000_000, ge=1, le=2**53, description="Estimates, and events, kept a session")
+    retention: int = Field(
+        2_000_000, ge=1, le=2**53, description="Unthinned estimates, and events, a session"
+    )
+    max_store_mb: int | None = Field(None, ge=4, le=2**40)
     checkpoint_interval_s: float = Field(1.0, ge=0.01, le=3600)
     max_sessions: int = Field(256, ge=1)
     max_subscribers: int = Field(512, ge=1)
@@ -56,6 +64,7 @@ class Settings(BaseSettings):
     mqtt: SecretStr | None = None
     mqtt_prefix: str = "chipwatch"
     mqtt_interval_s: float = Field(1.0, ge=0.05, le=3600)
+    mqtt_version: Literal["5", "3.1.1"] = "5"
     mqtt_ca: FilePath | None = None
     mqtt_cert: FilePath | None = None
     mqtt_key: FilePath | None = None
@@ -67,6 +76,7 @@ class Settings(BaseSettings):
     nats: SecretStr | None = None
     nats_ca: FilePath | None = None
     nats_replicas: int = Field(1, ge=1, le=5)
+    lenient_ca: bool = False
 
     @field_validator("allowed_hosts", "allowed_origins", mode="before")
     @classmethod
@@ -84,6 +94,15 @@ class Settings(BaseSettings):
     def _fits_a_header(cls, value: SecretStr | None) -> SecretStr | None:
         if value is not None and not re.fullmatch(r"[!-~]{1,512}", value.get_secret_value()):
             raise ValueError("must be 1 to 512 printable ASCII characters, without spaces")
+        return value
+
+    @field_validator("root_path")
+    @classmethod
+    def _is_a_path(cls, value: str) -> str:
+        if not re.fullmatch(PATH_PREFIX, value := value.rstrip("/")):
+            raise ValueError(
+                "must look like /chipwatch, with letters, digits and _ . ~ - between the slashes"
+            )
         return value
 
     @field_validator("mqtt_prefix")
@@ -126,6 +145,10 @@ class Settings(BaseSettings):
             raise ValueError("--tls-key needs --tls-cert")
         self.check_binding(self.host)
         return self
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.retention, thin, self.max_store_mb and self.max_store_mb * 10**6)
 
     def check_binding(self, host: str) -> None:
         """Raise ValueError if listening on `host` would open the service to the network by accident."""

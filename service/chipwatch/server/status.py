@@ -1,17 +1,35 @@
 """What can be told of a session without its pipeline."""
 
+import time
+
 from pydantic import BaseModel
 
 from chipwatch.config import CutConfig
 from chipwatch.protocol.results import Estimate
+from chipwatch.server.history import Idleness
+from chipwatch.server.sender import Numbering
 
 
 class Status(BaseModel):
-    """Stored with each checkpoint."""
-
     estimate: Estimate
     cut: CutConfig
     event_count: int = 0
-    last_sample_at: float | None = None
+    last_sample_at: float | None = None  # Unix time
     durable_index: int = 0
+    index_offset: int = 0
+    # Known only to the node that is asked, or that computes the session.
     producer_connected: bool = False
+    last_sample_age_s: float | None = None
+
+
+class StoredStatus(Status):
+    """Stored with each checkpoint. It adds what the service itself needs to go on from there."""
+
+    numbering: Numbering = Numbering()
+    idleness: Idleness = Idleness()
+
+
+def time_of_day(unix_s: float) -> str:
+    """In ISO 8601, to the millisecond."""
+    seconds, milliseconds = divmod(int(unix_s * 1000), 1000)
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"

@@ -1,5 +1,6 @@
 """History is stored in compressed chunks of consecutive estimates, at a fraction of its size."""
 
+import math
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -18,7 +19,7 @@ def pack(rows: Iterable[Row]) -> bytes:
     return zlib.compress("\n".join([f"{key} {text}" for key, text in rows]).encode(), 1)
 
 
-def unpack(chunk: bytes, start: int, stop: int, step: int) -> list[Row]:
+def unpack(chunk: bytes, start: int = 0, stop: float = math.inf, step: int = 1) -> list[Row]:
     """The rows with start <= key < stop, each `step` or more after the last."""
     try:
         lines = zlib.decompress(chunk).split(b"\n")
@@ -32,3 +33,11 @@ def unpack(chunk: bytes, start: int, stop: int, step: int) -> list[Row]:
             rows.append(Row(key, line[space + 1 :].decode()))
             start = key + step
     return rows
+
+
+def salvage(chunk: bytes) -> list[Row]:
+    """For thinning, which a damaged chunk must not stop for good."""
+    try:
+        return unpack(chunk)
+    except StoreError:
+        return []

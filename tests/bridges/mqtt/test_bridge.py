@@ -1,7 +1,9 @@
 """The MQTT bridge, against mosquitto and read with paho."""
 
+import asyncio
 import json
 import logging
+import signal
 import socket
 import time
 from contextlib import asynccontextmanager
@@ -16,7 +18,7 @@ from chipwatch.protocol.commands import ToolChange
 from chipwatch.server.node import open_node
 from chipwatch.server.settings import load_settings
 from tests.support.brokers import Listener, Mosquitto, paused, retained, until
-from tests.support.certificates import write_identity
+from tests.support.certificates import be_as_strict_as_python_3_13, write_home_made_authority, write_identity
 from tests.support.service import START_S, Service, wait_until
 from tests.support.streams import new_session, send, stream
 
@@ -242,3 +244,70 @@ async def test_a_newer_record_of_sent_events_is_left_alone(broker, tmp_path, cap
     async with node(tmp_path, mqtt=with_user(broker.url)):
         await until(lambda: "from a newer Chipwatch" in caplog.text)
     assert file.read_text() == '{"format": 2}'
+
+
+@pytest.mark.anyio
+async def test_events_that_the_broker_refuses_wait_until_it_takes_them(tmp_path, config, caplog):
+    (acl := tmp_path / "acl").write_text(
+        "topic read #\ntopic mark\ntopic chipwatch/status\ntopic chipwatch/sessions/b/#\n"
+    )
+    with Mosquitto(tmp_path / "broker", f"acl_file {acl}") as broker, Listener(broker) as listener:
+        async with node(tmp_path, computing=True, mqtt=broker.url) as sessions:
+            for session in "ab":
+                await sessions.create(session, config)
+                await sessions.command(session, ToolChange())
+            await until(lambda: listener.on(topic("b", "events", "chipwatch")))
+            await until(
+                lambda: "refuses the topic chipwatch/sessions/a/events (Not authorized)" in caplog.text, 10
+            )
+            assert "refuses" in sessions.bridge_troubles["mqtt"]
+            acl.write_text("topic #\n")
+            broker.process.send_signal(signal.SIGHUP)
+            await until(lambda: listener.on(topic("a", "events", "chipwatch")))
+            await until(lambda: listener.on(topic("a", "estimate", "chipwatch")))
+            await until(lambda: sessions.bridge_troubles["mqtt"] is None)
+
+
+@pytest.mark.anyio
+async def test_a_broker_without_version_5_is_spoken_to_in_3_1_1(tmp_path, caplog):
+    async def carry(reader, writer):
+        while data := await reader.read(4096):
+            writer.write(data)
+        writer.close()
+
+    async def old_broker(reader, writer):
+        """Answers a later version as 3.1.1 prescribes, and leaves the rest to mosquitto."""
+        if b"MQTT\x04" not in (hello := await reader.read(4096)):
+            writer.write(b"\x20\x02\x00\x01")
+            return writer.close()
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", broker.port)
+        far_writer.write(hello)
+        await asyncio.gather(carry(reader, far_writer), carry(far_reader, writer), return_exceptions=True)
+
+    with Mosquitto(tmp_path / "broker") as broker, Listener(broker) as listener:
+        async with (
+            await asyncio.start_server(old_broker, "127.0.0.1", 0) as server,
+            node(tmp_path, mqtt=f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"),
+        ):
+            await until(lambda: listener.last("chipwatch/status") == {"online": True}, 20)
+    assert "in version 3.1.1" in caplog.text
+
+
+@pytest.mark.anyio
+async def test_a_home_made_authority_is_accepted_by_the_setting_that_its_refusal_names(
+    tmp_path, caplog, monkeypatch
+):
+    ca, cert, key = write_home_made_authority(tmp_path)
+    be_as_strict_as_python_3_13(monkeypatch)
+    caplog.set_level(logging.INFO, "chipwatch")
+    with Mosquitto(tmp_path / "broker", f"certfile {cert}", f"keyfile {key}") as broker:
+        flags = {"mqtt": broker.url.replace("mqtt", "mqtts"), "mqtt_ca": ca}
+        async with node(tmp_path, **flags):
+            await until(lambda: "--lenient-ca" in caplog.text, 20)
+        async with node(
+            tmp_path, lenient_ca=True, **flags | {"mqtt_ca": write_identity(tmp_path, "other")[0]}
+        ):
+            await until(lambda: "unable to get local issuer" in caplog.text, 20)
+        assert "MQTT: connected" not in caplog.text
+        async with node(tmp_path, lenient_ca=True, **flags):
+            await until(lambda: "MQTT: connected" in caplog.text, 20)

@@ -6,6 +6,7 @@ import re
 import socket
 import time
 from contextlib import asynccontextmanager
+from itertools import pairwise
 
 import pytest
 from asyncua import Client, ua
@@ -203,3 +204,34 @@ async def test_a_port_in_use_stops_the_start(tmp_path, caplog):
         with pytest.raises(InputError, match=f"cannot listen on {url}"):
             async with in_process(tmp_path, caplog, opcua=url):
                 pass
+
+
+async def test_a_deadband_lets_a_slow_drift_and_every_change_of_status_through(opc, client, config, record):
+    class Changes(list):
+        def datachange_notification(self, _, value, data):
+            self.append((value, data.monitored_item.Value.StatusCode.value))
+
+    session, changes = new_session(client, config), Changes()
+    await read_when(opc, session, "name", has_status(CODES.Good))
+    subscription = await opc.create_subscription(10, changes)
+    await subscription.deadband_monitor(node(opc, session, "wear/kc_percent"), 10, queuesize=100)
+    await until(lambda: changes)
+    with client.producer(session) as producer:
+        for block in record.messages(2000):  # each adds about 2 points of wear
+            send(producer, [block])
+            await read_when(opc, session, "index", lambda value: value.Value.Value == producer.next_index)
+    await until(lambda: changes[-1][1] == CODES.UncertainNoCommunicationLastUsableValue, 10)
+    assert changes[0] == (None, CODES.BadWaitingForInitialData)
+    assert {int(value // 15) for value, _ in changes[1:-1] if value > 5} >= {0, 1, 2}
+    assert all(old[1] != new[1] or abs(new[0] - old[0]) > 10 for old, new in pairwise(changes)), changes
+
+
+async def test_the_sessions_stay_in_namespace_2_whatever_the_certificate_s_uri(tmp_path, caplog):
+    cert, key = write_identity(tmp_path, "server", "urn:chipwatch")
+    own = write_identity(tmp_path, "client", "urn:example.org:FreeOpcUa:opcua-asyncio")
+    async with in_process(tmp_path, caplog, opcua_cert=cert, opcua_key=key) as url:
+        opc = opc_client(url)
+        await opc.set_security(SecurityPolicyBasic256Sha256, *map(str, own), server_certificate=str(cert))
+        async with opc:
+            assert await opc.get_namespace_index("urn:chipwatch") == 2
+            assert (await opc.get_node("ns=2;s=sessions").read_browse_name()).Name == "sessions"

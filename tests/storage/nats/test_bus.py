@@ -43,18 +43,21 @@ def held():
 
 @pytest.fixture
 async def buses(server, held):
+    async def is_claimed(session_id):
+        return session_id in held
+
     async with AsyncExitStack() as stack:
         buses = []
         for _ in range(2):
             link, _ = await open_link(server.url)
             stack.push_async_callback(link.close)
-            buses.append(NatsBus(link, held.__contains__))
+            buses.append(NatsBus(link, held.__contains__, is_claimed))
             stack.push_async_callback(buses[-1].close)
         yield buses
 
 
-async def echo(question):
-    return None if question == "nothing" else question * 500_000
+async def echo(request):
+    return None if request == "nothing" else request * 500_000
 
 
 @pytest.mark.anyio

@@ -162,10 +162,11 @@ async def test_a_deep_tree_reads_right_and_what_is_dropped_or_deleted_is_freed(c
     for count in range(2, 402, 2):
         await store.commit(claim, Commit("s", b"c", rows([count - 1, count])))
         if count % 26 == 0:
+            found = await history(store)
+            assert len(found) >= min(count, 100) and found == rows(range(count + 1 - len(found), count + 1))
             kept = range(max(count - 99, 1), count + 1)
-            assert await history(store) == rows(kept)
-            assert await store.history("a.1", 0, count - 3, 7, 100) == rows(kept[:-4:7])
-    assert await messages(admin, "HISTORY") <= 80  # 50 chunks, and half as many pages
+            assert await store.history("a.1", kept[0], count - 3, 7, 100) == rows(kept[:-4:7])
+    assert await messages(admin, "HISTORY") <= 160  # of 200 chunks and half as many pages
     assert await messages(admin, "CHECKPOINTS") == 1
     await store.delete("a.1")
     with pytest.raises(FencedError):
@@ -202,10 +203,21 @@ async def test_a_missing_part_is_called_damage(connect, admin):
     assert await store.delete("a.1")
 
 
+async def test_history_without_a_session_is_removed_on_connecting(connect, admin):
+    store = await connect()
+    await store.commit(await claimed(store), Commit("1", b"1", rows([1])))
+    await admin.publish("chipwatch.history.gone.0123.estimates", b"left behind")
+    await connect()
+    async with asyncio.timeout(20):
+        while await messages(admin, "HISTORY") > 1:
+            await asyncio.sleep(0.05)
+    assert await history(store) == rows([1])
+
+
 async def test_a_newer_format_is_refused(server, connect, admin):
     store = await connect()
-    await admin.publish("chipwatch.state.head.a", b'{"format": 2}')
-    with pytest.raises(StoreError, match="format 2, from a newer Chipwatch"):
+    await admin.publish("chipwatch.state.head.a", b'{"format": 3}')
+    with pytest.raises(StoreError, match="format 3, from a newer Chipwatch"):
         await store.claim("a", lambda: None)
     config = (await admin.stream_info("CHIPWATCH_STATE")).config
     await admin.update_stream(config, metadata={"chipwatch_format": "2"})

@@ -5,9 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from chipwatch.storage.sqlite.file import FILE_NAME, FORMAT_VERSION
+from chipwatch.storage.sqlite.file import FILE_NAME, FORMAT_VERSION, connect
 from chipwatch.storage.sqlite.store import SqliteStore
 from chipwatch.storage.store import Commit, Record, Row, StoreError
+from tests.support.brokers import limits
 
 STATE = b"the pipeline's state " * 1000
 
@@ -18,7 +19,7 @@ def path(tmp_path):
     folder = tmp_path / "Fräse #1 100%"
 
     async def fill():
-        store = SqliteStore(folder, 10**6)
+        store = SqliteStore(folder, limits())
         await store.create(Record("a", "config", 0.0, "status"), b"")
         estimates = [Row(key, f'{{"value": {key**-0.5}}}') for key in range(1, 3000)]
         await store.commit(await store.claim("a", lambda: None), Commit("status", STATE, estimates))
@@ -40,7 +41,7 @@ def execute(path, statement):
 def assert_refused_untouched(path, reason):
     before = contents(path.parent)
     with pytest.raises(StoreError, match=reason) as error:
-        SqliteStore(path.parent, 10)
+        SqliteStore(path.parent, limits())
     assert str(path) in error.value.message
     assert contents(path.parent) == before
 
@@ -83,7 +84,7 @@ def test_another_programs_database_is_refused(path):
 
 def test_damaged_history_is_reported_rather_than_misread(path):
     execute(path, "UPDATE history SET chunk = CAST(substr(chunk, 1, 50) || 'x' || substr(chunk, 52) AS BLOB)")
-    store = SqliteStore(path.parent, 10)
+    store = SqliteStore(path.parent, limits())
     with pytest.raises(StoreError, match="damaged"):
         asyncio.run(store.history("a", 0, 100, 1, 10))
     asyncio.run(store.close())
@@ -93,7 +94,7 @@ def test_a_commit_that_fails_half_way_leaves_nothing(path):
     execute(path, "CREATE TRIGGER fail BEFORE INSERT ON events BEGIN SELECT RAISE(ABORT, 'full'); END")
 
     async def attempt():
-        store = SqliteStore(path.parent, 10**6)
+        store = SqliteStore(path.parent, limits())
         with pytest.raises(StoreError):
             commit = Commit("later", b"later", [Row(5000, "{}")], [Row(1, "{}")])
             await store.commit(await store.claim("a", lambda: None), commit)
@@ -105,12 +106,21 @@ def test_a_commit_that_fails_half_way_leaves_nothing(path):
 
 
 def test_a_folder_serves_one_service_at_a_time(path):
-    first = SqliteStore(path.parent, 10)
+    first = SqliteStore(path.parent, limits())
     with pytest.raises(StoreError, match="another chipwatch service"):
-        SqliteStore(path.parent, 10)
+        SqliteStore(path.parent, limits())
     asyncio.run(first.close())
 
 
 def test_a_file_in_place_of_the_folder_is_explained(path):
     with pytest.raises(StoreError, match="--data-dir"):
-        SqliteStore(path, 10)
+        SqliteStore(path, limits())
+
+
+def test_every_connection_syncs_through_to_the_drive_and_overwrites_nothing_twice(path):
+    with closing(connect(path, 2**20)) as db:
+        found = [
+            db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("synchronous", "fullfsync", "secure_delete")
+        ]
+    assert found == [2, 1, 0]

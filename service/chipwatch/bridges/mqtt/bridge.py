@@ -5,7 +5,7 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from chipwatch.background import SideLoop, Tasks, Trouble, wait_for
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 5.0
 _EVENTS_A_PAGE = 20  # as many as the client has in flight
+_RETRY_S = 2.0
 _RETAINED = ("estimate", "status")
 
 
@@ -42,6 +43,20 @@ class _Bridge:
         self._trouble = Trouble(log)
 
     async def work(self) -> None:
+        try:
+            await self._keep_publishing()
+        finally:  # another node leads now
+            self._sessions.bridge_troubles.pop("mqtt", None)
+
+    def _report(self, problem: str | None) -> None:
+        message = problem and f"MQTT: {self._broker.address}: {problem}. Events wait; trying again"
+        self._sessions.bridge_troubles["mqtt"] = message
+        if message:
+            self._trouble.report(message)
+        else:
+            self._trouble.clear()
+
+    async def _keep_publishing(self) -> None:
         ledger = await self._load_ledger()
         # The same on every node and after a restart. The broker then ends a dead predecessor's
         # connection, and its will cannot arrive after our `online`.
@@ -54,10 +69,9 @@ class _Bridge:
             try:
                 async with self._broker.connected(client_id) as connection:
                     log.info("MQTT: connected to %s", self._broker.address)
-                    self._trouble.clear()
-                    await _Publisher(self._sessions, connection, ledger).run()
+                    await _Publisher(self._sessions, connection, ledger, self._report).run()
             except BrokerError as error:
-                self._trouble.report(f"MQTT: {self._broker.address}: {error}. Events wait; trying again")
+                self._report(str(error))
             except Exception:
                 log.exception("MQTT: the bridge failed, and starts again")
             lasted = time.monotonic() - began > 2 * _LONGEST_PAUSE_S
@@ -69,14 +83,18 @@ class _Bridge:
             try:
                 return await Ledger.load(self._leader, self._sessions, self._started_at)
             except ChipwatchError as error:
-                self._trouble.report(f"MQTT: nothing is published, because {error}")
+                self._report(f"nothing is published, because {error}")
                 await asyncio.sleep(1)
 
 
 class _Publisher:
     """Lasts for one connection. It starts with all that is retained, which the broker may have lost."""
 
-    def __init__(self, sessions: Sessions, connection: Connection, ledger: Ledger) -> None:
+    def __init__(
+        self, sessions: Sessions, connection: Connection, ledger: Ledger, report: Callable[[str | None], None]
+    ) -> None:
+        self._report = report
+        self._retry_at = 0.0  # of what the broker has refused
         self._sessions = sessions
         self._connection = connection
         self._ledger = ledger
@@ -102,14 +120,35 @@ class _Publisher:
     async def _pass(self, readings: dict[str, Reading]) -> None:
         entries = {key: self._ledger.entry(reading.info) for key, reading in readings.items()}
         await self._ledger.save()
+        barred = await self._barred_topics()
         for session_id in self._ledger.entries.keys() - readings.keys():
             await self._clear(session_id)
         for session_id, entry in entries.items():
-            if missing := readings[session_id].info.event_count - entry.seq:
+            missing = readings[session_id].info.event_count - entry.seq
+            if missing and _topic(session_id, "events") not in barred:
                 entry.seq = await self._send_events(session_id, entry.seq, missing)
         await self._ledger.save()
         news = self._new_estimates(readings) if self._is_due() else []
         await self._connection.publish(news + self._new_statuses(readings))
+        self._report(self._refusal())
+
+    async def _barred_topics(self) -> set[str]:
+        """Those that the broker has refused, unless it is time to try them again."""
+        refused = self._connection.refused
+        if not refused or time.monotonic() < self._retry_at:
+            return set(refused)
+        self._retry_at = time.monotonic() + _RETRY_S
+        if "status" in refused:
+            await self._connection.announce()
+        self._estimates.clear()  # at QoS 0, which has no answer, they may have been refused as well
+        self._statuses.clear()
+        return set()
+
+    def _refusal(self) -> str | None:
+        if not (refused := self._connection.refused):
+            return None
+        topic = f"{self._sessions.settings.mqtt_prefix}/{min(refused)}"
+        return f"the broker refuses the topic {topic} ({refused[min(refused)]}); see its access control list"
 
     def _is_due(self) -> bool:
         if (now := time.monotonic()) < self._due_at:
@@ -121,6 +160,8 @@ class _Publisher:
     async def _clear(self, session_id: str) -> None:
         topics = [_topic(session_id, leaf) for leaf in _RETAINED]
         await self._connection.publish([Message(topic, "", 1, True) for topic in topics])
+        for leaf in (*_RETAINED, "events"):
+            self._connection.refused.pop(_topic(session_id, leaf), None)
         del self._ledger.entries[session_id]
         self._estimates.pop(session_id, None)
         self._statuses.pop(session_id, None)
@@ -132,7 +173,8 @@ class _Publisher:
         except ChipwatchError:  # deleted just now, or the store fails; a later pass sees which
             return after
         topic = _topic(session_id, "events")
-        await self._connection.publish([Message(topic, row.text, 1, False) for row in rows])
+        if not await self._connection.publish([Message(topic, row.text, 1, False) for row in rows]):
+            return after
         if 0 < len(rows) < missing:
             self._board.changed.set()
         return rows[-1].key if rows else after

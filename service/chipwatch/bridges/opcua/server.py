@@ -25,7 +25,8 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from chipwatch.addresses import Address, parse
 from chipwatch.background import SideLoop, Tasks, wait_for
 from chipwatch.bridges.board import Board
-from chipwatch.bridges.opcua.space import Space, node_id
+from chipwatch.bridges.opcua.deadband import mend_deadbands
+from chipwatch.bridges.opcua.space import NAMESPACE, Space, node_id
 from chipwatch.errors import InputError
 from chipwatch.server.sessions import Sessions
 from chipwatch.server.settings import Settings, is_loopback
@@ -109,7 +110,11 @@ async def _start(settings: Settings, address: Address) -> tuple[Server, Space]:
     server.set_security_policy(policies, _ReadOnly())  # type: ignore[no-untyped-call]
     server.set_identity_tokens([ua.UserNameIdentityToken if settings.token else ua.AnonymousIdentityToken])
     await server.init()
+    mend_deadbands(server)
     await server.set_application_uri(uri)
+    if uri == NAMESPACE:  # namespace 1 is named after the application, and the sessions are promised in 2
+        namespaces = await server.get_namespace_array()
+        await server.nodes.namespace_array.write_value([namespaces[0], f"{uri}:server"])
     await server.set_build_info(
         server.product_uri, server.name, server.name, version("chipwatch"), "0", datetime.now(UTC)
     )

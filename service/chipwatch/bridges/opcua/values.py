@@ -11,7 +11,7 @@ from chipwatch.protocol.api import SessionInfo
 from chipwatch.protocol.results import Estimate
 
 # Warnings that leave the numbers as good as they were. Any other puts them in doubt, future ones included.
-HARMLESS = frozenset({"storage_failed", "missing_samples", "invalid_samples"})
+HARMLESS = frozenset({"storage_failed", "missing_samples", "invalid_samples", "sender_restarted"})
 # Warnings about how kc divides into coefficients, and not about kc.
 ONLY_COEFFICIENTS = frozenset({"not_separable"})
 

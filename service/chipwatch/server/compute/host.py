@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from chipwatch.server.compute.wire import Call, Reply, Unpacker, pack
+from chipwatch.server.compute.wire import BEAT_S, Call, Reply, Unpacker, pack
 
 LONG_S = 0.005  # a job that others should not wait for
 _HOLD_S = 0.001  # how long a reply may wait for others to go with it
@@ -39,9 +39,11 @@ class Host:
         with self._lock:
             self._appoint()
         while True:
-            self._awake.wait()
+            self._awake.wait(BEAT_S / 2)
             time.sleep(LONG_S)
             with self._lock:
+                if time.monotonic() - self._sent > BEAT_S / 2:
+                    self._write()
                 since_s = time.monotonic() - self._started
                 if self._reader_busy and since_s > LONG_S and threading.active_count() <= _MOST_THREADS:
                     self._appoint()
@@ -94,9 +96,12 @@ class Host:
 
     def _send(self) -> None:
         if self._outbox:
-            try:
-                self._replies.write(pack(self._outbox))
-                self._replies.flush()
-            except OSError:  # the service has gone
-                os._exit(0)
-            self._outbox, self._sent = [], time.monotonic()
+            self._write()
+
+    def _write(self) -> None:
+        try:
+            self._replies.write(pack(self._outbox))
+            self._replies.flush()
+        except OSError:  # the service has gone
+            os._exit(0)
+        self._outbox, self._sent = [], time.monotonic()

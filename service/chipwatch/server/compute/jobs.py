@@ -2,63 +2,17 @@
 
 import gc
 import os
-import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from chipwatch.config import SessionConfig
 from chipwatch.errors import ChipwatchError, InputError
-from chipwatch.protocol.commands import Command
-from chipwatch.protocol.results import Estimate, Event
-from chipwatch.server.compute.wire import FlatBlock, JobError, unflatten
-from chipwatch.server.request import Request, consult
-from chipwatch.server.status import Status
-
-if TYPE_CHECKING:
-    from chipwatch.session.pipeline import Pipeline
-
-Output = tuple[bool, int, str]  # whether it is an event, its seq or else its index, and its JSON
-
-
-class Loaded:
-    """A session's pipeline, between `load` and `unload`."""
-
-    def __init__(self, pipeline: "Pipeline", last_sample_at: float | None) -> None:
-        self._pipeline, self._last_sample_at = pipeline, last_sample_at
-
-    @property
-    def next_index(self) -> int:
-        return self._pipeline.next_index
-
-    def push(self, flat: FlatBlock) -> tuple[list[Output], int, float]:
-        """The outputs, the next index, and the seconds that it took."""
-        pipeline, started = self._pipeline, time.perf_counter()
-        index = pipeline.next_index
-        outputs = _serialised(pipeline.push(unflatten(flat)))
-        if pipeline.next_index != index:
-            self._last_sample_at = time.time()
-        return outputs, pipeline.next_index, time.perf_counter() - started
-
-    def command(self, command: Command) -> list[Output]:
-        return _serialised(self._pipeline.command(command))
-
-    def status(self) -> str:
-        """As it is to be stored."""
-        return Status(
-            estimate=self._pipeline.estimate(),
-            cut=self._pipeline.cut,
-            event_count=self._pipeline.last_seq,
-            last_sample_at=self._last_sample_at,
-            durable_index=self.next_index,
-        ).model_dump_json()
-
-    def snapshot(self) -> tuple[str, bytes]:
-        return self.status(), self._pipeline.checkpoint()
-
-    def consult(self, request: Request) -> str:
-        return consult(self._pipeline, request)
+from chipwatch.server.compute.running import Running
+from chipwatch.server.compute.wire import JobError
+from chipwatch.server.request import Request
+from chipwatch.server.status import StoredStatus
 
 
 class Jobs:
@@ -66,10 +20,10 @@ class Jobs:
 
     def __init__(self, report: Callable[[int, int], None]) -> None:
         self._report = report
-        self._loaded: dict[int, Loaded | JobError] = {}
+        self._loaded: dict[int, Running | JobError] = {}
 
     def run(self, handle: int, name: str, arguments: tuple[Any, ...]) -> Any:
-        """The result of a method of this class or of the handle's `Loaded`, or the exception to raise.
+        """The result of a method of this class or of the handle's `Running`, or the exception to raise.
 
         The handle keeps what `load` returns, and the result is then its next index.
         """
@@ -90,7 +44,7 @@ class Jobs:
             if not harmless:  # it may be half updated, and a snapshot may be waiting behind this call
                 self._loaded[handle] = failure
             return failure
-        if isinstance(result, Loaded):
+        if isinstance(result, Running):
             self._loaded[handle] = result
             return result.next_index
         return result
@@ -107,22 +61,14 @@ class Jobs:
     def create(self, config: str) -> tuple[str, bytes]:
         from chipwatch.session.pipeline import Pipeline
 
-        return Loaded(Pipeline(SessionConfig.model_validate_json(config)), None).snapshot()
+        pipeline = Pipeline(SessionConfig.model_validate_json(config))
+        return Running(pipeline, StoredStatus(estimate=pipeline.estimate(), cut=pipeline.cut)).snapshot()
 
-    def load(self, config: str, checkpoint: bytes, last_sample_at: float | None) -> Loaded:
+    def load(self, config: str, checkpoint: bytes, status: str) -> Running:
         from chipwatch.session.pipeline import Pipeline
 
-        return Loaded(Pipeline.restore(SessionConfig.model_validate_json(config), checkpoint), last_sample_at)
+        pipeline = Pipeline.restore(SessionConfig.model_validate_json(config), checkpoint)
+        return Running(pipeline, StoredStatus.model_validate_json(status))
 
-    def consult_stored(self, config: str, checkpoint: bytes, request: Request) -> str:
-        return self.load(config, checkpoint, None).consult(request)
-
-
-def _serialised(outputs: Sequence[Estimate | Event]) -> list[Output]:
-    """Once, for the store and for every subscriber."""
-    return [
-        (True, each.seq, each.model_dump_json())
-        if isinstance(each, Event)
-        else (False, each.index, each.model_dump_json())
-        for each in outputs
-    ]
+    def consult_stored(self, config: str, checkpoint: bytes, status: str, request: Request) -> str:
+        return self.load(config, checkpoint, status).consult(request)

@@ -3,16 +3,18 @@
 import asyncio
 import logging
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from chipwatch.errors import ChipwatchError
 from chipwatch.server.compute.wire import JobError
-from chipwatch.server.compute.worker import Worker, WorkerLostError
+from chipwatch.server.compute.worker import SILENT_BEATS, Worker, WorkerLostError
 
 log = logging.getLogger(__name__)
 
 _REPORT_S = 2.0
+_STARTS = 3  # in a row that a worker does not survive, before the service gives up
 
 
 class Workers:
@@ -22,7 +24,7 @@ class Workers:
         self.ready: dict[int, Worker] = {}  # by their number
         self.restarts = 0
         self.failure: asyncio.Future[ChipwatchError] = asyncio.get_running_loop().create_future()
-        self._count = count
+        self.count = count
         self._spare_cache = data_dir.resolve() / "kernels"
         self._running: dict[int, Worker] = {}
         self._keepers: list[asyncio.Task[None]] = []
@@ -32,7 +34,7 @@ class Workers:
 
     async def __aenter__(self) -> Self:
         try:
-            for number in range(self._count):
+            for number in range(self.count):
                 self._keepers.append(asyncio.create_task(self._keep(number, await self._start(number))))
         except BaseException:
             await self.__aexit__()
@@ -48,7 +50,23 @@ class Workers:
     @property
     def progress(self) -> str | None:
         """None when ready. At the start that takes all workers, or the first would get every session."""
-        return None if self._all_warm and self.ready else self._progress
+        if not (self._all_warm and self.ready):
+            return self._progress
+        return None if self._answering else "a worker process does not answer, and is about to be replaced"
+
+    @property
+    def trouble(self) -> str | None:
+        missing = self.count - len(self._answering)
+        return f"{missing} of {self.count} worker processes do not answer" if missing else None
+
+    @property
+    def _answering(self) -> list[Worker]:
+        return [worker for worker in self.ready.values() if not worker.silent]
+
+    def hurry(self) -> None:
+        """The service is stopping, so a silent worker gets no more time to come back."""
+        for worker in self.ready.values():
+            worker.most_silent_beats = SILENT_BEATS - 1
 
     def check_ready(self) -> None:
         if self.progress is not None:
@@ -56,7 +74,7 @@ class Workers:
 
     def least_used(self) -> Worker:
         self.check_ready()
-        return min(self.ready.values(), key=lambda worker: len(worker.loaded))
+        return min(self._answering, key=lambda worker: len(worker.loaded))
 
     def run(self, name: str, *arguments: Any) -> asyncio.Future[Any]:
         """A job that needs no loaded session."""
@@ -75,9 +93,10 @@ class Workers:
     async def _keep(self, number: int, warm: asyncio.Future[None]) -> None:
         try:
             while True:
-                await warm
+                await self._warm_up(number, warm)
                 worker = self.ready[number] = self._running[number]
-                if not self._all_warm and len(self.ready) == self._count:
+                worker.warm = True
+                if not self._all_warm and len(self.ready) == self.count:
                     self._all_warm = True
                     log.info("Ready, after %.1f s for the kernels", time.monotonic() - self._began)
                 await worker.ended.wait()
@@ -94,6 +113,15 @@ class Workers:
             self._fail(f"the kernels could not be compiled: {error}")
         except ChipwatchError as error:
             self._fail(error.message)
+
+    async def _warm_up(self, number: int, warm: asyncio.Future[None]) -> None:
+        for _ in range(_STARTS - 1):
+            with suppress(WorkerLostError):
+                return await warm
+            self.restarts += 1
+            log.error("Worker %d ended as it started, and is started again", number)
+            warm = await self._start(number)
+        await warm
 
     def _fail(self, message: str) -> None:
         if not self.failure.done():

@@ -16,6 +16,7 @@ from chipwatch.protocol.block import Block
 Call = tuple[int, int, str, tuple[Any, ...]]  # number, handle, name of the job, arguments
 Reply = tuple[int, Any]  # the call's number, and its result or the exception to raise
 PROGRESS = 0  # in place of a call's number: how far the warm-up is
+BEAT_S = 1.0  # a worker writes at least an empty list this often, whatever its jobs do
 
 _Array = tuple[tuple[int, ...], str, bytes]
 FlatBlock = tuple[int, _Array, _Array | None, Frame]

@@ -2,17 +2,29 @@
 
 import asyncio
 import itertools
+import logging
 import os
 import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self, TypeVar, cast
 
+from prometheus_client import ProcessCollector
+
 from chipwatch.errors import ChipwatchError
-from chipwatch.server.compute.wire import PROGRESS, Call, Unpacker, pack
+from chipwatch.server.compute.wire import BEAT_S, PROGRESS, Call, Unpacker, pack
 
 T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+# In beats, which are counted rather than timed, so that a pause of the service is not the worker's fault.
+SILENT_BEATS = 3  # without a sign of life, before it gets no new work
+_DEAD_BEATS = 7  # before it is replaced
+_STARTING_BEATS = 60  # the same while it starts, when it may be waiting for a slow disk
+_JOB_BEATS = 300  # no job but the warm-up comes near this, so one that does is stuck
+_END_S = 1.0  # a process that hangs in the kernel outlasts even a kill
 
 
 class WorkerLostError(ChipwatchError):
@@ -37,6 +49,12 @@ class Worker(asyncio.SubprocessProtocol):
         self._unpacker = Unpacker()
         self._outbox: list[Call] = []
         self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any]]] = {}
+        self.warm = False
+        self.most_silent_beats = _DEAD_BEATS
+        self._heard = False  # ever
+        self._silent_beats = 0
+        self._cpu_s = 0.0
+        self._oldest_call, self._oldest_beats = 0, 0
 
     async def start(self) -> Self:
         # With the service's own module path, and not the current folder's.
@@ -51,6 +69,7 @@ class Worker(asyncio.SubprocessProtocol):
             env=environment,
         )
         self._pipe = cast(asyncio.WriteTransport, self._process.get_pipe_transport(0))
+        self._loop.call_later(BEAT_S, self._watch)
         return self
 
     @property
@@ -60,6 +79,15 @@ class Worker(asyncio.SubprocessProtocol):
     @property
     def exit_status(self) -> int | None:
         return self._process.get_returncode()
+
+    @property
+    def silent(self) -> bool:
+        return self._silent_beats >= SILENT_BEATS
+
+    def usage(self) -> dict[str, float]:
+        """Prometheus's figures of the process, by name. Only Linux has any."""
+        collector = ProcessCollector(pid=partial(int, self.pid), registry=None)
+        return {each.name: each.samples[0].value for each in collector.collect()}
 
     def new_handle(self) -> int:
         return next(self._numbers)
@@ -90,10 +118,40 @@ class Worker(asyncio.SubprocessProtocol):
         """It holds nothing that needs saving, and the compiler cannot be interrupted otherwise."""
         for future, _ in self._open.values():
             future.cancel()
+        self.kill()
+        await self.ended.wait()
+
+    def kill(self) -> None:
         if self.exit_status is None:
             with suppress(ProcessLookupError):
                 self._process.kill()
-        await self.ended.wait()
+        self._loop.call_later(_END_S, self.connection_lost, None)
+
+    def _watch(self) -> None:
+        """A long job leaves the worker's beat going or, if it holds the interpreter lock, uses CPU time."""
+        if self.ended.is_set():
+            return
+        self._silent_beats += 1
+        if self._silent_beats > 1:
+            before, self._cpu_s = self._cpu_s, self.usage().get("process_cpu_seconds", 0.0)
+            if self._silent_beats > 2 and self._cpu_s > before:
+                self._silent_beats = 2
+        oldest = next(iter(self._open), 0)
+        self._oldest_beats = self._oldest_beats + 1 if oldest and oldest == self._oldest_call else 0
+        self._oldest_call = oldest
+        if self._silent_beats > (self.most_silent_beats if self._is_beating else _STARTING_BEATS):
+            log.error("A worker has given no sign of life for %.0f s", self._silent_beats * BEAT_S)
+            self.kill()
+        elif self.warm and self._oldest_beats > _JOB_BEATS:
+            log.error("A worker has been at one job for %.0f s", self._oldest_beats * BEAT_S)
+            self.kill()
+        else:
+            self._loop.call_later(BEAT_S, self._watch)
+
+    @property
+    def _is_beating(self) -> bool:
+        """Loading the compiler may hold the interpreter lock, and only Linux shows the CPU time."""
+        return self.warm or (self._heard and sys.platform == "linux")
 
     def _post(self, call: Call) -> None:
         if not self._outbox:  # after the loop has read all that is ready
@@ -101,6 +159,7 @@ class Worker(asyncio.SubprocessProtocol):
         self._outbox.append(call)
 
     def pipe_data_received(self, fd: int, data: bytes) -> None:
+        self._heard, self._silent_beats = True, 0
         for number, result in self._unpacker.feed(data):
             if number == PROGRESS:
                 self._on_progress(*result)
@@ -108,7 +167,9 @@ class Worker(asyncio.SubprocessProtocol):
                 _settle(*self._open.pop(number), result)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        """The process has ended, and all that it wrote has been read."""
+        """The process has ended, and all that it wrote has been read; or it has been given up."""
+        if self.ended.is_set():
+            return
         self._process.close()
         self.ended.set()
         for on_lost in list(self.loaded.values()):

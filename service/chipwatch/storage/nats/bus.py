@@ -5,7 +5,7 @@ import json
 import time
 import zlib
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -20,6 +20,7 @@ from chipwatch.storage.store import StoreError
 # A later format of these messages gets other subjects.
 _UPDATES, _DIGEST, _REQUESTS = "chipwatch.v1.update.", "chipwatch.v1.digest", "chipwatch.v1.ask."
 _DIGEST_S = 1.0
+_DOUBT_S = 0.02  # without an answer, before the store is asked whether any node owes one
 _OUTBOX_BYTES = 2**23
 
 
@@ -57,9 +58,12 @@ class NatsBus:
     the others nothing out of date.
     """
 
-    def __init__(self, link: Link, holds: Callable[[str], bool]) -> None:
+    def __init__(
+        self, link: Link, holds: Callable[[str], bool], is_claimed: Callable[[str], Awaitable[bool]]
+    ) -> None:
         self._link = link
         self._holds = holds
+        self._is_claimed = is_claimed
         self._each, self._all = LocalBus(), LocalBus()
         self._listened: Counter[str] = Counter()
         self._heard_at: dict[str, float] = {}
@@ -134,6 +138,19 @@ class NatsBus:
     async def ask(self, session_id: str, request: str) -> str | None:
         if (answer := await self._each.ask(session_id, request)) is not None:
             return answer
+        # NATS says at once that nobody will answer, but only if nobody listens either, as a monitor does.
+        asking, pause_s = self._tasks.start(self._ask_others(session_id, request)), _DOUBT_S
+        try:
+            while not (await asyncio.wait([asking], timeout=pause_s))[0]:
+                with suppress(StoreError):
+                    if not await self._is_claimed(session_id) and not asking.done():
+                        return None
+                pause_s *= 2
+            return None if asking.cancelled() else asking.result()
+        finally:
+            asking.cancel()
+
+    async def _ask_others(self, session_id: str, request: str) -> str | None:
         subject = _REQUESTS + token(session_id)
         try:
             reply = await self._link.call(

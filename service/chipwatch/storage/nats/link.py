@@ -19,7 +19,7 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.js.errors import APIError
 
-from chipwatch.addresses import Address
+from chipwatch.addresses import Address, with_advice
 from chipwatch.background import Tasks, Trouble, wait_for
 from chipwatch.storage.store import StoreError
 
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 TIMEOUT_S = 2.0
 _RETRY_S = 0.5
+_SETTLING_LOOKS = 40
 _CLOSE_S = 0.25
 _FAILURES = (nats.errors.Error, OSError)
 
@@ -44,7 +45,7 @@ def failure(cause: object) -> StoreError:
         cause = cause.description or "JetStream does not answer; is it enabled?"
     elif isinstance(cause, TimeoutError):
         cause = "no answer in time"
-    return StoreError("storage_failed", f"NATS failed: {str(cause).removeprefix('nats: ')}")
+    return StoreError("storage_failed", with_advice(f"NATS failed: {str(cause).removeprefix('nats: ')}"))
 
 
 @dataclass(slots=True)
@@ -63,7 +64,7 @@ class Link:
         tls: SSLContext | None,
         prepare: Callable[[Client], Awaitable[None]],
     ) -> None:
-        self.ever_connected = False
+        self.connections = 0  # so far
         self.problem = failure("not connected yet")
         self._addresses = addresses
         self._tls = tls
@@ -111,6 +112,12 @@ class Link:
         finally:
             if task.cancelling() > cancellations:  # the library has swallowed it, perhaps
                 raise asyncio.CancelledError
+
+    async def settle(self) -> None:
+        """After a call has timed out: wait until it is known whether the server answers at all."""
+        for _ in range(_SETTLING_LOOKS):
+            if self._suspect and self._client is not None:
+                await asyncio.sleep(TIMEOUT_S / _SETTLING_LOOKS)
 
     @asynccontextmanager
     async def subscribed(self, subject: str, handler: Handler) -> AsyncIterator[None]:
@@ -186,7 +193,8 @@ class Link:
             raise failure(causes[0] if causes else error) from None
         async with asyncio.timeout(5 * TIMEOUT_S):
             await self._prepare(client)
-        self._client, self._suspect, self.ever_connected = client, False, True
+        self._client, self._suspect = client, False
+        self.connections += 1
         for subject, interest in list(self._interests.items()):
             interest.subscription = await client.subscribe(subject, cb=interest.handler)
         self._tried.set()

@@ -5,7 +5,7 @@ chunk counts only once a fenced write of the head refers to it. What a deposed n
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple
 
 from pydantic import BaseModel, TypeAdapter
@@ -32,7 +32,18 @@ class Spine(BaseModel, frozen=True):
     levels: list[list[Pointer]] = []  # chunks at 0; above, ever older pages
     last_key: int = -1
     count: int = 0
-    dropped: int = 0  # a chunk that ends at or before this number is beyond the retention
+    dropped: int = 0  # a chunk that ends at or before this number has been given up
+
+    @property
+    def spare_rows(self) -> int:
+        """About how many rows can be given up, leaving the newest chunk."""
+        return max(self.count - self.dropped - chunks.ROWS_PER_CHUNK, 0)
+
+    def without(self, number: int) -> "Spine":
+        """Gives up the chunks that end at or before this number."""
+        dropped = max(self.dropped, number)
+        levels = [[each for each in level if each.last_number > dropped] for level in self.levels]
+        return self.model_copy(update={"levels": levels, "dropped": dropped})
 
     def oldest_first(self) -> list[tuple[int, Pointer]]:
         return [(level, each) for level in reversed(range(len(self.levels))) for each in self.levels[level]]
@@ -47,7 +58,7 @@ class Log:
         self._stream = stream
         self._key = key
 
-    async def append(self, spine: Spine, rows: Sequence[Row], retention: int) -> Spine:
+    async def append(self, spine: Spine, rows: Sequence[Row]) -> Spine:
         """The spine that includes `rows`. Those with a known key are left out."""
         rows = [row for row in rows if row.key > spine.last_key]
         if not rows:
@@ -59,9 +70,7 @@ class Log:
             await self._attach(
                 levels, Pointer(part[-1].key, count, await self._stream.append(self._key, chunk))
             )
-        dropped = max(spine.dropped, count - retention)
-        levels = [[each for each in level if each.last_number > dropped] for level in levels]
-        return Spine(levels=levels, last_key=rows[-1].key, count=count, dropped=dropped)
+        return Spine(levels=levels, last_key=rows[-1].key, count=count, dropped=spine.dropped)
 
     async def _attach(self, levels: list[list[Pointer]], pointer: Pointer) -> None:
         for level in levels:
@@ -87,13 +96,26 @@ class Log:
             start = max(rows[-1].key + step if rows else start, pointer.last_key + 1)
         return rows[:limit]
 
+    async def pointers(self, spine: Spine) -> AsyncIterator[Pointer]:
+        """To the chunks, oldest first."""
+        waiting = spine.oldest_first()[::-1]
+        while waiting:
+            level, pointer = waiting.pop()
+            if pointer.last_number <= spine.dropped:
+                continue
+            if level:
+                page = _PAGE.validate_json(await self._get(pointer))
+                waiting += [(level - 1, each) for each in reversed(page)]
+            else:
+                yield pointer
+
+    async def salvage(self, pointer: Pointer) -> list[Row]:
+        return chunks.salvage(await self._get(pointer))
+
     async def trim(self, spine: Spine) -> None:
         """Free what a committed spine has dropped. Pages follow their chunks, so those in use are spared."""
-        level, pointer = spine.oldest_first()[0]
-        for _ in range(level):
-            page = _PAGE.validate_json(await self._get(pointer))
-            pointer = next(each for each in page if each.last_number > spine.dropped)
-        await self._stream.purge(self._key, before=pointer.seq)
+        async for pointer in self.pointers(spine):
+            return await self._stream.purge(self._key, before=pointer.seq)
 
     async def _get(self, pointer: Pointer) -> bytes:
         found = await self._stream.get(self._key, pointer.seq)

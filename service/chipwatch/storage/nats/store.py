@@ -8,26 +8,37 @@ import asyncio
 import logging
 import secrets
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
-from chipwatch.background import Tasks
+from chipwatch.background import Tasks, Trouble, wait_for
 from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.block import MAX_INDEX
+from chipwatch.storage.nats import thinning
 from chipwatch.storage.nats.head import Head, damaged, head_key
 from chipwatch.storage.nats.lease import Lease
 from chipwatch.storage.nats.link import Link, failure
 from chipwatch.storage.nats.log import Log, MissingError
 from chipwatch.storage.nats.streams import CHECKPOINTS, HISTORY, STATE, Layout, Stream
-from chipwatch.storage.store import Claim, Commit, FencedError, Record, Row, StoreError, not_found
+from chipwatch.storage.store import (
+    Claim,
+    Commit,
+    FencedError,
+    Limits,
+    Record,
+    Row,
+    StoreError,
+    not_found,
+    over_limit,
+)
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _ATTEMPTS = 20  # against a head that keeps changing
 _READ_AT_ONCE = 32
-_TRIM_SHARE = 64  # dropped rows are freed once they come to this fraction of the retention
+_SIZE_CHECK_S = 1.0
 
 
 class _Current(NamedTuple):
@@ -42,7 +53,6 @@ class _Holding:
     lease: Lease
     on_lost: Callable[[], None]
     writing: asyncio.Lock = field(default_factory=asyncio.Lock)
-    trimmed: dict[str, int] = field(default_factory=dict)
 
 
 def _busy(session_id: str) -> ChipwatchError:
@@ -52,15 +62,35 @@ def _busy(session_id: str) -> ChipwatchError:
 class NatsStore:
     """Closing it closes the link."""
 
-    def __init__(self, link: Link, layout: Layout, retention: int) -> None:
+    shared = True
+
+    def __init__(self, link: Link, layout: Layout, limits: Limits) -> None:
         self._link = link
         self._layout = layout
-        self._retention = retention
+        self._limits = limits
         self._state = Stream(link, STATE)
         self._checkpoints = Stream(link, CHECKPOINTS)
         self._history = Stream(link, HISTORY)
         self._held: dict[str, _Holding] = {}
+        self._overgrown: set[str] = set()  # sessions beyond the retention
+        self._stuck = False  # over the limit, with no history left to give up
+        self._changed = asyncio.Event()
         self._tasks = Tasks()
+        self._tasks.start(self._keep_up())
+
+    def check_ready(self) -> None:
+        """A later outage leaves the node ready: its sessions go on, as they do on a full disk."""
+        if not self._link.connections:
+            raise ChipwatchError("not_ready", f"the service is not ready yet: {self._link.problem}")
+
+    async def size_bytes(self) -> int:
+        return sum([await each.size_bytes() for each in (self._state, self._checkpoints, self._history)])
+
+    async def is_claimed(self, session_id: str) -> bool:
+        """By any node."""
+        found = await self._state.get(key := head_key(session_id))
+        owner = Head.parse(key, found.data).owner if found else None
+        return owner is not None and await self._lease(owner).exists()
 
     def holds(self, session_id: str) -> bool:
         """Whether no other node can have taken the session."""
@@ -70,13 +100,15 @@ class NatsStore:
     async def create(self, record: Record, checkpoint: bytes) -> bool:
         if await self._current(head_key(record.id)) is not None:
             return False
+        if self._stuck and await self._is_over_limit():
+            raise over_limit()
         life = secrets.token_hex(6)
         head = Head(
             id=record.id, life=life, config=record.config, created_at=record.created_at, status=record.status
         )
         if await self._swap(head.changed(checkpoint=await self._put_checkpoint(head, checkpoint)), 0):
             return True
-        await self._purge(head)
+        await self._purge(head.key)
         return False
 
     async def record(self, session_id: str) -> Record | None:
@@ -84,17 +116,24 @@ class NatsStore:
         return current.head.record if current else None
 
     async def records(self) -> list[Record]:
+        return sorted((each.head.record for each in await self._all()), key=lambda record: record.id)
+
+    async def _all(self) -> list[_Current]:
         keys, found = await self._state.keys("head.*"), []
         for at in range(0, len(keys), _READ_AT_ONCE):
             found += await asyncio.gather(*map(self._current, keys[at : at + _READ_AT_ONCE]))
-        return sorted((each.head.record for each in found if each), key=lambda record: record.id)
+        return [each for each in found if each]
 
     async def checkpoint(self, session_id: str) -> bytes | None:
         return await self._read(session_id, self._get_checkpoint)
 
     async def history(self, session_id: str, start: int, stop: int, step: int, limit: int) -> list[Row]:
-        def read(head: Head) -> Awaitable[list[Row]]:
-            return self._log(head, "estimates").read(head.estimates, start, stop, step, limit)
+        async def read(head: Head) -> list[Row]:
+            rows = await self._log(head, "thinned").read(head.thinned, start, stop, step, limit)
+            rest = rows[-1].key + step if rows else start
+            return rows + await self._log(head, "estimates").read(
+                head.estimates, rest, stop, step, limit - len(rows)
+            )
 
         return await self._read(session_id, read) or []
 
@@ -108,7 +147,14 @@ class NatsStore:
         for _ in range(_ATTEMPTS):
             if (current := await self._current(head_key(session_id))) is None:
                 return False
-            if tombstone := await self._swap(current.head.changed(deleted=True), current.revision):
+            try:
+                tombstone = await self._swap(current.head.changed(deleted=True), current.revision)
+            except StoreError:
+                # A full JetStream takes no message, and may not even say so, but it still removes them.
+                await self._link.settle()
+                await self._bury(await self._current(head_key(session_id)) or current)
+                return True
+            if tombstone:
                 with suppress(StoreError):  # whoever next reads the head finishes this
                     await self._bury(tombstone)
                 return True
@@ -144,9 +190,21 @@ class NatsStore:
         if holding is None or holding.fence != claim.fence:
             raise FencedError(claim.record.id)
         async with holding.writing:
-            head = await self._rewrite(holding, lambda head: self._extended(head, commit))
+            try:
+                head = await self._rewrite(holding, lambda head: self._extended(head, commit))
+            except StoreError:  # a full store, perhaps, in which the session was deleted meanwhile
+                with suppress(StoreError):
+                    await self._purge_if_deleted(holding.current.head)
+                raise
             with suppress(StoreError, MissingError):  # the commit stands, and the next one frees this too
-                await self._free(holding, head)
+                # Only what is older than a committed head, so it is safe however late it arrives.
+                await self._checkpoints.purge(head.key, before=head.checkpoint[0])
+                if commit.events and head.events.dropped:
+                    await self._log(head, "events").trim(head.events)
+        # Thinned rows are appended as they come, and so should come in some number.
+        if head.estimates.count - head.estimates.dropped > self._limits.retention + 8 * self._limits.slack:
+            self._overgrown.add(head.id)
+            self._changed.set()
 
     async def release(self, claim: Claim) -> None:
         """The head goes on naming this claim, which means nothing without its lease."""
@@ -161,12 +219,15 @@ class NatsStore:
         await self._link.close()
 
     async def _extended(self, head: Head, commit: Commit) -> Head:
-        estimates = await self._log(head, "estimates").append(
-            head.estimates, commit.estimates, self._retention
+        estimates = await self._log(head, "estimates").append(head.estimates, commit.estimates)
+        events = await self._log(head, "events").append(head.events, commit.events)
+        return head.changed(
+            config=commit.config or head.config,
+            status=commit.status,
+            checkpoint=await self._put_checkpoint(head, commit.checkpoint),
+            estimates=estimates,
+            events=events.without(events.count - self._limits.retention),
         )
-        events = await self._log(head, "events").append(head.events, commit.events, self._retention)
-        parts = await self._put_checkpoint(head, commit.checkpoint)
-        return head.changed(status=commit.status, checkpoint=parts, estimates=estimates, events=events)
 
     async def _rewrite(self, holding: _Holding, change: Callable[[Head], Awaitable[Head]]) -> Head:
         """The fenced write. A revision that has moved on may also be our own, whose answer was lost."""
@@ -179,19 +240,67 @@ class NatsStore:
             current = await self._current(head_key(session_id))
             if current is None or current.head.owner != holding.fence:
                 holding.lease.doubt()
-                if current is None or current.head.life != head.life:
-                    await self._purge(head)  # what was appended after the deletion
+                await self._purge_if_deleted(head)
                 raise FencedError(session_id)
             holding.current = current
         raise failure(f"session {session_id} keeps changing")
 
-    async def _free(self, holding: _Holding, head: Head) -> None:
-        """Only what is older than a committed head, so it is safe however late it arrives."""
-        await self._checkpoints.purge(head.key, before=head.checkpoint[0])
-        for kind, spine in (("estimates", head.estimates), ("events", head.events)):
-            if spine.dropped - holding.trimmed.get(kind, 0) > self._retention // _TRIM_SHARE:
-                await self._log(head, kind).trim(spine)
-                holding.trimmed[kind] = spine.dropped
+    async def _keep_up(self) -> None:
+        """Apply the limits. Any node may, since it changes nothing that a session's owner relies on."""
+        trouble, swept = Trouble(log), 0
+        while True:
+            await wait_for(self._changed, _SIZE_CHECK_S)
+            try:
+                if swept != (connections := self._link.connections):
+                    await self._purge_orphans()
+                    swept = connections
+                while self._overgrown:
+                    if await self._reduce(session_id := self._overgrown.pop(), self._limits.retention):
+                        self._overgrown.add(session_id)
+                await self._keep_to_limit()
+                trouble.clear()
+            except (StoreError, MissingError) as error:
+                if self._link.connections:
+                    trouble.report(
+                        f"The store cannot be kept small, because {str(error) or 'a part is missing'}"
+                    )
+
+    async def _keep_to_limit(self) -> None:
+        extents = None
+        while await self._is_over_limit():
+            extents = extents or {each.head.id: each.head.extent for each in await self._all()}
+            session_id = max(extents, key=lambda key: extents[key].weight, default=None)
+            if session_id is None or not extents[session_id].weight:
+                self._stuck = True
+                raise over_limit()
+            if (head := await self._reduce(session_id, None)) is None:
+                return
+            extents[session_id] = head.extent
+        self._stuck = False
+
+    async def _is_over_limit(self) -> bool:
+        return self._limits.max_bytes is not None and await self.size_bytes() > self._limits.max_bytes
+
+    async def _reduce(self, session_id: str, spared_rows: int | None) -> Head | None:
+        """One step towards the retention, or with None towards less. Returns the head if it changed."""
+        holding = self._held.get(session_id)
+        async with holding.writing if holding else nullcontext():
+            if (current := await self._current(head_key(session_id))) is None:
+                return None
+            old = current.head
+            estimates, thinned = self._log(old, "estimates"), self._log(old, "thinned")
+            if spared_rows or old.extent.should_thin:
+                head = await thinning.thin(old, estimates, thinned, self._limits, spared_rows or 1)
+            else:
+                head = thinning.drop_oldest(old)
+            if head == old or (written := await self._swap(head, current.revision)) is None:
+                return None
+            if holding and holding.current == current:
+                holding.current = written
+        await estimates.trim(head.estimates)
+        if head.thinned.dropped:
+            await thinned.trim(head.thinned)
+        return head
 
     async def _keep(self, holding: _Holding) -> None:
         """While NATS is out of reach the session goes on: only a head with another owner ends it."""
@@ -253,15 +362,29 @@ class NatsStore:
         return _Current(head, revision) if revision else None
 
     async def _bury(self, tombstone: _Current) -> None:
+        """The head goes last, so that a deletion which is cut short can be finished."""
         head = tombstone.head
-        await self._purge(head)
+        await self._purge(head.key)
         if head.owner is not None:  # its next renewal then finds the head gone
             await self._lease(head.owner).revoke()
         await self._state.purge(head_key(head.id), before=tombstone.revision + 1)
 
-    async def _purge(self, head: Head) -> None:
-        await self._checkpoints.purge(head.key)
-        await self._history.purge(f"{head.key}.*")
+    async def _purge_if_deleted(self, head: Head) -> None:
+        """What was appended after the deletion."""
+        current = await self._current(head_key(head.id))
+        if current is None or current.head.life != head.life:
+            await self._purge(head.key)
+
+    async def _purge_orphans(self) -> None:
+        """On a disk that has run full, NATS confirms a purge and keeps the messages, until its restart."""
+        stems = {key.rsplit(".", 1)[0] for key in await self._history.keys("*.*.*")}
+        for stem in stems - {each.head.key for each in await self._all()}:  # a head precedes its history
+            await self._purge(stem)
+
+    async def _purge(self, stem: str) -> None:
+        await self._checkpoints.purge(stem)
+        for kind in ("estimates", "thinned", "events"):
+            await self._history.purge_in_steps(f"{stem}.{kind}")
 
     async def _put_checkpoint(self, head: Head, data: bytes) -> list[int]:
         size = self._link.part_bytes

@@ -1,5 +1,6 @@
 """The JetStream streams, their format, and the few operations that the store is built from."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from nats.aio.client import Client
@@ -14,6 +15,7 @@ LEASE_S = 5.0
 
 STATE, LEASES, CHECKPOINTS, HISTORY = "state", "leases", "checkpoints", "history"
 
+_PURGED_AT_ONCE = 500  # messages; about 20 MB of history
 _FORMAT_KEY = "chipwatch_format"
 _WRONG_LAST_SEQUENCE = (10071, 10164)  # the second, from a cluster with a write under way
 _NO_MESSAGE, _NAME_IN_USE = 10037, 10058
@@ -124,6 +126,20 @@ class Stream:
             lambda client: client.jsm().stream_info(self._name, self._prefix + pattern)
         )
         return [subject.removeprefix(self._prefix) for subject in info.state.subjects or ()]
+
+    async def size_bytes(self) -> int:
+        return (await self._link.call(lambda client: client.jsm().stream_info(self._name))).state.bytes
+
+    async def purge_in_steps(self, key: str) -> None:
+        """The stream takes no message while it purges."""
+        subject = self._prefix + key
+        info = await self._link.call(lambda client: client.jsm().stream_info(self._name, subject))
+        for keep in range((info.state.subjects or {}).get(subject, 0) - _PURGED_AT_ONCE, 0, -_PURGED_AT_ONCE):
+            await self._link.call(partial(self._keep_only, subject, keep))
+        await self.purge(key)
+
+    async def _keep_only(self, subject: str, count: int, client: Client) -> None:
+        await client.jsm().purge_stream(self._name, subject=subject, keep=count)
 
     async def purge(self, key: str, before: int | None = None) -> None:
         """Remove the key's messages: all, or those with a `seq` below `before`."""

@@ -10,6 +10,7 @@ from chipwatch.storage.store import StoreError
 
 FILE_NAME = "chipwatch.sqlite3"
 FORMAT_VERSION = 1
+PAGE_BYTES = 4096
 _APPLICATION_ID = 0x43485057  # "CHPW"
 _FULL_CHECK_BYTES = 256 * 2**20  # beyond this, reading all history would delay the start by seconds
 
@@ -29,7 +30,7 @@ CREATE TABLE sessions (
 CREATE TABLE history (
     session TEXT NOT NULL,
     last_index INTEGER NOT NULL,
-    last_number INTEGER NOT NULL,   -- counts the session's estimates, for the retention limit
+    last_number INTEGER NOT NULL,   -- counts the session's estimates, for the limits; negative if thinned
     chunk BLOB NOT NULL
 );
 CREATE UNIQUE INDEX history_by_index ON history (session, last_index);
@@ -67,11 +68,15 @@ def unusable(folder: Path, error: Exception) -> StoreError:
     return StoreError("storage_failed", f"cannot keep a store in {folder} ({error}); see --data-dir")
 
 
-def connect(path: Path) -> sqlite3.Connection:
+def connect(path: Path, log_bytes: int) -> sqlite3.Connection:
+    """The write-ahead log is emptied whenever it has reached `log_bytes`."""
     db = sqlite3.connect(path, check_same_thread=False, timeout=2)
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")  # durable_index must hold through a power cut too
-    db.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
+    db.execute("PRAGMA fullfsync = ON")  # on macOS, a plain sync stops at the drive's cache
+    db.execute("PRAGMA secure_delete = OFF")  # Debian's default writes all that is deleted once more
+    db.execute(f"PRAGMA wal_autocheckpoint = {log_bytes // PAGE_BYTES}")
+    db.execute(f"PRAGMA journal_size_limit = {log_bytes + log_bytes // 4}")
     db.execute("PRAGMA temp_store = MEMORY")
     return db
 
