@@ -185,6 +185,18 @@ def test_a_control_that_is_silent_holds_the_session_with_a_warning_and_the_sampl
     assert any("The control is silent" in warning.message for warning in estimate.warnings)
 
 
+def test_a_setting_that_the_device_refuses_leaves_no_session_in_the_way(service, tmp_path):
+    config = write_toml(tmp_path / "cut.toml", CUT)
+    with (
+        LabAmp("127.0.0.1", 0, 1e4, ["Fx", "Fy"], unit="V") as amplifier,
+        acquiring(service, f"labamp://127.0.0.1:{amplifier.port}", config, "volts") as running,
+    ):
+        assert running.process.wait(60) == 1
+    assert "Set signal.scale" in running.output
+    with service.client() as client:
+        assert "volts" not in [session.id for session in client.sessions()]
+
+
 @pytest.mark.parametrize(
     ("source", "tables", "complaint"),
     [

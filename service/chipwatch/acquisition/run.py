@@ -33,6 +33,7 @@ def acquire(
         if settings.control is not None:
             Announcer(source.config, settings)  # refuses a bad tool table before a session is made
             watcher = stack.enter_context(Watcher(open_control(settings.control), settings.control))
+        is_new = not _exists(client, session_id)
         session = _session(client, session_id, source.config)
         control = None
         if watcher is not None and settings.control is not None:
@@ -51,8 +52,20 @@ def acquire(
                 failure = InputError(error.code, as_keys(error.message))
             sender.flush()
     if failure is not None:
+        if is_new and not sender.taken:  # or the corrected file would clash with it
+            client.delete_session(session.id)
         raise failure
     return sender
+
+
+def _exists(client: Client, session_id: str) -> bool:
+    try:
+        client.session(session_id)
+    except ServiceError as error:
+        if error.code != "session_not_found":
+            raise
+        return False
+    return True
 
 
 def _session(client: Client, session_id: str, config: SessionConfig) -> SessionInfo:
@@ -88,7 +101,10 @@ def _pump(source: Source, sender: Sender, samples: float) -> None:
                         break
                 _say_notices(connection, said)
                 return
-        except LinkError as error:
+        except (LinkError, InputError) as error:
+            # Settings that suited once are not wrong: a device that is starting up may refuse them.
+            if source.waits or (isinstance(error, InputError) and not sender.taken):
+                raise
             outage.failed(error)
             sender.flush()
             sender.idle()

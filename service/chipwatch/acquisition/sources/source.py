@@ -110,8 +110,9 @@ class DeviceSource:
                 if not table.columns[column].has_numbers:
                     message = f"input {column + 1} is not enabled for DAQ. List it in source.channels."
                     raise table.error("unknown_column", message)
-            if table.notices.pop("unit", None) and "scale" not in self._session.section("signal"):
-                unit = table.columns[channels[0].columns[0]].unit
+            unit = table.columns[channels[0].columns[0]].unit
+            # A scale of 1 may be meant for the amplifier's user-defined unit, but hardly for volts.
+            if "unit" in table.notices and (unit == "V" or "scale" not in self._session.section("signal")):
                 message = f"its channels are in {unit}. Set signal.scale to the newtons per {unit}."
                 raise table.error("invalid_config", message)
             yield Connection(

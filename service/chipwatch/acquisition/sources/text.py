@@ -44,11 +44,17 @@ class PipedText(DelimitedTable):
     def _open(self) -> Iterator[io.TextIOWrapper]:
         yield io.TextIOWrapper(io.BytesIO("".join(self._head[:HEAD_ROWS]).encode()), "utf-8")
 
+    def _bytes(self, descriptor: int) -> bytes:
+        try:
+            return os.read(descriptor, _READ_BYTES)
+        except OSError as error:
+            raise self.error("unreadable_file", str(error.strerror)) from None
+
     def _read(self, descriptor: int) -> Iterator[list[str]]:
         """Whole lines as they come. Only the very last may lack its line end."""
-        data = os.read(descriptor, _READ_BYTES)
+        data = self._bytes(descriptor)
         while 0 < len(data) < _FEW_BYTES and data.count(b"\n") < HEAD_ROWS:
-            if not (more := os.read(descriptor, _READ_BYTES)):
+            if not (more := self._bytes(descriptor)):
                 break
             data += more
         characters = codecs.getincrementaldecoder(detect_encoding(data))("replace")
@@ -62,7 +68,7 @@ class PipedText(DelimitedTable):
                 yield [line + "\n" for line in lines]
             if len(data) < _FEW_BYTES:
                 time.sleep(_GATHER_S)
-            data = os.read(descriptor, _READ_BYTES)
+            data = self._bytes(descriptor)
         if rest := rest + decoder.decode(b"", final=True):
             yield [rest]
 
