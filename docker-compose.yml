@@ -1,6 +1,7 @@
 # `docker compose up` runs the service, and a simulated tool from new to worn.
 # `docker compose up service` runs the service alone.
 # `docker compose --profile plant up plant-simulator` runs two nodes on NATS instead: see docs/plant.md.
+# `docker compose --profile machine up acquire` follows a simulated machine: see docs/acquisition.md.
 services:
   service: &service
     build: .
@@ -49,6 +50,28 @@ services:
     init: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
+
+  machine:
+    <<: *simulator
+    profiles: [machine]
+    command: ["chipwatch-sim", "machine", "--preset", "part", "--host", "0.0.0.0"]
+
+  acquire:
+    <<: *simulator
+    profiles: [machine]
+    command:
+      - sh
+      - -c
+      - >-
+        echo "The live page is at http://127.0.0.1:${CHIPWATCH_PORT:-8000}/" &&
+        chipwatch-sim machine --preset part --describe > /tmp/part.toml &&
+        exec chipwatch acquire labamp://machine:8100 --control http://machine:5000
+        --config /tmp/part.toml --session part --url http://service:8000
+    depends_on:
+      service:
+        condition: service_healthy
+      machine:
+        condition: service_started
 
   nats:
     profiles: [plant]

@@ -160,6 +160,18 @@ def test_a_tool_change_stops_the_spindle_and_passes_through_tool_0():
     assert {each.spindle_rpm for each in told if each.tool == 7 and each.feed_mm_per_min} == {1500}
 
 
+def test_with_several_tools_each_is_announced_before_it_cuts():
+    told = list(announcements(TWO_TOOLS))
+    tools = [(each.tool_id, each.tool.teeth) for each in told if each.type == "tool_change"]
+    assert tools == [("1", 2), ("7", 4), ("1", 2)]
+    record = simulate(TWO_TOOLS)
+    entry = np.flatnonzero((record.tool_number == 7) & (record.engagement > 0))[0]
+    before = [each for each in told if each.index < entry]
+    assert [each.tool_id for each in before if each.type == "tool_change"][-1] == "7"
+    assert [each.spindle_rpm for each in before if each.type == "cut" and each.spindle_rpm] == [1500]
+    assert before[-1].feed_per_tooth_mm == 0.1
+
+
 def test_each_tool_wears_by_its_own_time_at_the_work():
     record = simulate(TWO_TOOLS)
     wear = record.coefficients["kt"] / 1700

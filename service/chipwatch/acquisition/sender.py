@@ -124,7 +124,9 @@ class Sender:
         with _refusals_said():
             if isinstance(message, NewTool):
                 log.info("Tool %s is in the spindle.", message.tool_id)
-                self._producer.change_tool(index=message.index)
+                self._producer.change_tool(
+                    index=message.index, tool_id=message.tool_id, tool=message.geometry
+                )
             else:
                 self._spindle_rpm = message.conditions.get("spindle_rpm", self._spindle_rpm)
                 self._producer.change_cut(index=message.index, **message.conditions)
