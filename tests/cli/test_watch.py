@@ -61,7 +61,7 @@ def test_the_panel_shows_text_as_text_and_old_values_as_stale():
     console = Console(width=100, color_system=None)
     with console.capture() as shown:
         console.print(view.panel())
-    for part in ("2900 ± 25", "0.180", "[/bold] is no markup", "breakage:  [2J[red]", "STALE"):
+    for part in ("2900 ± 50", "0.180", "[/bold] is no markup", "breakage:  [2J[red]", "STALE"):
         assert part in shown.get()
     view.take(estimate.model_copy(update={"index": 200}))
     assert "STALE" not in view.line()

@@ -78,6 +78,34 @@ def test_values_follow_the_signal_are_held_in_air_and_go_stale_without_samples(v
     expect(tags).to_have_text(["Stale"] * 3)
 
 
+def test_a_new_session_says_what_to_do_and_shows_the_force_before_any_lock(visit, service, client):
+    session_id = new_session(client, CUT.session_config())
+    tab = visit(service, session_id)
+    expect(tab.field("next")).to_contain_text(f'client.producer("{session_id}")')
+    with client.producer(session_id) as producer:
+        producer.send([0.0] * 20 + [55.0] * 10, [0.0] * 30)
+    expect(tab.chart("Measured force")).to_have_attribute("data-points", "30")
+    expect(tab.field("next")).to_be_hidden()
+    tab.chart("Measured force").locator(".u-over").hover()
+    expect(tab.chart("Measured force").locator(".readout")).to_contain_text("Fx")
+
+
+def test_an_alarm_comes_first_with_its_time_and_never_beside_no_warnings(visit, service, client):
+    healthy = new_session(client, CUT.session_config())
+    worn = recorded(client, Scenario(duration_s=4.5, snr_db=30, schedules=[step(1.6, kt=1.5)]))
+    alarm = next(event for event in client.events(worn) if event.kind == "wear_alarm")
+    assert client.coefficients(worn).warnings == []
+    tab = visit(service, locale="en-GB", timezone_id="UTC")
+    expect(tab.row(worn).locator('[data-field="since"]')).to_contain_text(alarm.at[11:19])
+    assert tab.row(worn).bounding_box()["y"] < tab.row(healthy).bounding_box()["y"]
+    tab.row(worn).click()
+    expect(tab.field("warnings")).to_have_text("Wear alarm")
+    other = tab.chart("kc").get_by_role("button", name="rls")
+    expect(other).to_have_attribute("aria-pressed", "false")
+    other.click()
+    expect(other).to_have_attribute("aria-pressed", "true")
+
+
 def test_a_long_history_opens_thinned_and_a_shorter_span_loads_its_own(visit, service, client):
     scenario = Scenario(duration_s=90, sample_rate_hz=1000, spindle_rpm=600)
     session_id = recorded(client, scenario, estimators=["rls"])

@@ -8,25 +8,11 @@ from hypothesis.extra.numpy import arrays
 
 from chipwatch.errors import InputError
 from chipwatch.recordings.table import CHUNK_ROWS
-from tests.support.files import read, some_forces, text_rows, write_lines
+from tests.support.files import dynoware_header, read, some_forces, text_rows, write_lines
 
 FORCES = some_forces()
 NAMES = "Time,Fx,Fy,Fz"
 ROWS = text_rows(FORCES)
-
-
-def dynoware_header(separator, count=120):
-    lines = ["DynoWare|Version 3.1", "Path:|C:\\Maße\\", "Filename:|a.dwd", "Config ID:|a.cfg", "Setup ID:|0"]
-    lines += [
-        "Manipulated:|0",
-        "Filename 1:| ",
-        "Filename 2:| ",
-        "Date:|Friday, May 3, 2024",
-        "Time:|10:15:00",
-    ]
-    lines += ["Sampling rate [Hz]:|10000", "Measuring time [s]:|5", "Delay time [s]:|0", "Cycle time [s]:|0"]
-    lines += ["Cycles:|1", f"Samples per channel:|{count}", "Cycle interval:|0", "Cycle No:|1"]
-    return [line.replace("|", separator) for line in [*lines, "Time|Fx|Fy|Fz", "s|N|N|N"]]
 
 
 @pytest.fixture

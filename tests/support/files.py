@@ -35,6 +35,20 @@ def text_rows(forces, separator=",", decimal=".", step=1e-4, start=0.0, form="{:
     return [separator.join(form.format(value).replace(".", decimal) for value in row) for row in rows]
 
 
+def dynoware_header(separator, count=120):
+    lines = ["DynoWare|Version 3.1", "Path:|C:\\Maße\\", "Filename:|a.dwd", "Config ID:|a.cfg", "Setup ID:|0"]
+    lines += [
+        "Manipulated:|0",
+        "Filename 1:| ",
+        "Filename 2:| ",
+        "Date:|Friday, May 3, 2024",
+        "Time:|10:15:00",
+    ]
+    lines += ["Sampling rate [Hz]:|10000", "Measuring time [s]:|5", "Delay time [s]:|0", "Cycle time [s]:|0"]
+    lines += ["Cycles:|1", f"Samples per channel:|{count}", "Cycle interval:|0", "Cycle No:|1"]
+    return [line.replace("|", separator) for line in [*lines, "Time|Fx|Fy|Fz", "s|N|N|N"]]
+
+
 def write_lines(path, lines, encoding="utf-8", end="\n"):
     path.write_bytes("".join(line + end for line in lines).encode(encoding))
     return path

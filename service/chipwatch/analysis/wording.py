@@ -29,11 +29,13 @@ def figure(value: float) -> str:
 
 
 def with_interval(value: float, std: float | None) -> str:
-    """`3384 ± 14`. The interval has two digits, or as many decimals as the value."""
+    """`3384 ± 14`, as the page has it: no more decimals than the interval supports, and that rounded up."""
     if not std:
         return figure(value)
-    decimals = min(max(1 - math.floor(math.log10(SIGMAS * std)), 0), 4)
-    return f"{figure(value)} ± {SIGMAS * std:.{decimals}f}"
+    supported = min(max(-math.floor(math.log10(SIGMAS * std / 3)), 0), 4)
+    decimals = min(len(figure(value).partition(".")[2]), supported)
+    interval = math.ceil(SIGMAS * std * 10**decimals - 1e-9) / 10**decimals
+    return f"{value:.{decimals}f} ± {interval:.{decimals}f}"
 
 
 def describe_tool(tool: ToolConfig) -> str:
@@ -85,7 +87,7 @@ def _about_the_fit(last: Pass) -> list[tuple[str, str]]:
     if last.r2 is not None:
         rows.append(("Fit", f"R² {last.r2:.3f}"))
     if last.wear is not None:
-        rows.append(("Wear", f"kc {last.wear.kc_percent:+.1f} % at the end ({last.wear.level})"))
+        rows.append(("Wear", f"kc {last.wear.kc_percent:+z.1f} % at the end ({last.wear.level})"))
     return rows
 
 
@@ -112,7 +114,7 @@ def pass_table(passes: Sequence[Pass]) -> list[list[str]]:
                 f"{each.start_s:.2f} to {each.end_s:.2f}",
                 with_interval(each.kc, each.kc_std),
                 "" if each.radial_kc is None else with_interval(each.radial_kc, each.radial_kc_std),
-                "" if wear is None else f"{wear.kc_percent:+.1f} % {wear.level}",
+                "" if wear is None else f"{wear.kc_percent:+z.1f} % {wear.level}",
                 "" if each.vb_um is None else f"{each.vb_um:.4g}",
                 "" if each.r2 is None else f"{each.r2:.3f}",
                 " ".join(notice.code for notice in each.warnings),

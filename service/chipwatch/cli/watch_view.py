@@ -44,6 +44,8 @@ class View:
         estimate = self.estimate
         parts = [f"{estimate.time_s:9.2f} s", f"{estimate.state:8}"]
         parts += [f"{name} kc {_kc(result)}" for name, result in estimate.estimators.items()]
+        if any(result.kc_std for result in estimate.estimators.values()):
+            parts.append("(± two sigma)")
         if estimate.wear is not None:
             parts.append(f"wear {estimate.wear.kc_percent:+.1f} %")
         parts += [f"[{notice.code}]" for notice in estimate.warnings]
@@ -119,7 +121,7 @@ def _table(estimate: Estimate) -> Table:
     names = list(
         dict.fromkeys(name for each in estimate.estimators.values() for name in each.coefficients or {})
     )
-    table = Table("± one sigma", box=None, pad_edge=False)
+    table = Table("± 2σ (95 %)", box=None, pad_edge=False)
     for estimator in estimate.estimators:
         table.add_column(Text(estimator), justify="right")
     results = estimate.estimators.values()
@@ -159,7 +161,7 @@ def _kc(result: Identified) -> str:
 def _value(value: float | None, std: float | None, digits: int) -> str:
     if value is None:
         return "-"
-    return f"{value:.{digits}f}" + ("" if std is None else f" ± {std:.{digits}f}")
+    return f"{value:.{digits}f}" + ("" if std is None else f" ± {2 * std:.{digits}f}")
 
 
 def _event_line(event: Event) -> str:

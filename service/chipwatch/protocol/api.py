@@ -37,6 +37,13 @@ class EventPage(BaseModel):
     next_after: int | None = Field(description="The `after` of the next page; null on the last")
 
 
+class Signal(BaseModel):
+    """The latest samples by channel, scaled but neither mapped nor zeroed. Null in a gap."""
+
+    time_s: list[float] = Field(description="Where a time comes twice, it has a stretch's lowest and highest")
+    force_n: dict[str, list[float | None]]
+
+
 class CommandResult(BaseModel):
     index: int = Field(description="The first sample that the command applies to")
     durable: bool = Field(description="False only while the store fails: a crash would then undo it")

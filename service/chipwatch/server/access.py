@@ -12,6 +12,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from chipwatch.errors import ChipwatchError
+from chipwatch.server.page import dropped
 from chipwatch.server.settings import PATH_PREFIX, Settings, is_loopback
 from chipwatch.server.statuses import error_response
 
@@ -54,7 +55,7 @@ class Access:
                 scope = {**scope, "root_path": root, "path": root + path}
                 self._check_site(path, headers)
                 self._check_token(scope, path, headers)
-            if scope["type"] == "http":
+            if scope["type"] == "http" and path != dropped.PATH:  # which keeps to a limit of its own
                 receive = await _buffered(receive)
         except ChipwatchError as error:
             await error_response(error)(scope, receive, send)

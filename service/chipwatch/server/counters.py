@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from chipwatch.protocol.results import Notice, SampleCounts
+from chipwatch.server.recent_force import RecentForce
 
 SAMPLE_KINDS = ("received", "used", "skipped", "missing", "invalid")
 _SKEW_S = 1.0  # between the clocks of two nodes
@@ -48,11 +49,15 @@ class Counters:
     sender_restarts: int = 0
     samples: Counter[str] = field(default_factory=Counter)  # those computed here, by kind
     clock: SampleClock = field(default_factory=SampleClock)
+    recent_force: RecentForce | None = None
     failure: Notice | None = None  # why it stopped, until it is loaded again
     complaint: Notice | None = None  # why the producer's latest samples were not taken
 
     def count_samples(self, before: SampleCounts, now: SampleCounts) -> None:
         self.samples.update({kind: getattr(now, kind) - getattr(before, kind) for kind in SAMPLE_KINDS})
+
+    def signal(self, seconds: float) -> str:
+        return self.recent_force.last(seconds).model_dump_json() if self.recent_force else "null"
 
     @property
     def warnings(self) -> list[Notice]:

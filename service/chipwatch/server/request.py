@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 
 class Request(BaseModel, serialize_by_alias=True):
-    kind: Literal["status", "save", "unsaved_events", "profile", "predict", "command"]
+    kind: Literal["status", "save", "unsaved_events", "signal", "profile", "predict", "command"]
     conditions: PredictRequest = Field(PredictRequest(), alias="request")
+    seconds: float | None = None
     command: CutChange | ToolChange | None = None
 
 

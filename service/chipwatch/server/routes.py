@@ -16,12 +16,14 @@ from chipwatch.protocol.api import (
     HistoryPage,
     SessionInfo,
     SessionList,
+    Signal,
 )
 from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
 from chipwatch.protocol.messages import Problem
 from chipwatch.protocol.results import Estimate, Prediction, Profile
 from chipwatch.server.export import Download, history_csv
+from chipwatch.server.recent_force import KEPT_S
 from chipwatch.server.sessions import END, Sessions
 from chipwatch.storage.store import Row
 
@@ -138,6 +140,14 @@ async def read_events(
     """The events, oldest first."""
     rows = await sessions.events(id, after, limit + 1)
     return _page(rows[:limit], next_after=rows[limit - 1].key if len(rows) > limit else None)
+
+
+@router.get("/{id}/signal", response_model=Signal | None)
+async def read_signal(
+    sessions: All, id: Id, seconds: Annotated[float, Query(gt=0, le=KEPT_S)] = 5
+) -> Response:
+    """The latest samples as they were sent, in about 1200 points at most; null if none is held."""
+    return _json(await sessions.signal(id, seconds))
 
 
 @router.get("/{id}/profile", response_model=Profile | None)

@@ -16,6 +16,7 @@ from chipwatch.server.compute.wire import JobError
 from chipwatch.server.compute.worker import WorkerLostError
 from chipwatch.server.counters import Counters
 from chipwatch.server.engine import Engine
+from chipwatch.server.recent_force import RecentForce
 from chipwatch.server.request import Request, wrap_error
 from chipwatch.storage.bus import Bus, Update
 from chipwatch.storage.store import Claim, FencedError, Row, Store, StoreError
@@ -114,7 +115,9 @@ class Session:
         async with self._publishing:
             index, offset, busy_s = engine.next_index, engine.index_offset, engine.busy_s
             updates = await self._run(lambda: engine.push(block, self.durable_index))
-            self._account(min(len(block), engine.next_index - index), engine.busy_s - busy_s)
+            taken = min(len(block), engine.next_index - index)
+            self._account(taken, engine.busy_s - busy_s)
+            self._keep_recent(block, taken)
             await self._publish(updates)
         if engine.index_offset != offset:
             log.warning("Session %s: the sender's index has restarted or jumped, to %d", self.id, block.index)
@@ -191,6 +194,8 @@ class Session:
             return json.dumps(await self.secure())
         if request.kind == "unsaved_events":
             return json.dumps(list(self._engine.events))
+        if request.kind == "signal":
+            return self.counters.signal(request.seconds or 0.0)
         if request.kind == "status":
             durable_index = self.durable_index
             status = await self._run(self._engine.status)
@@ -198,6 +203,13 @@ class Session:
             status.producer_connected = self.producer is not None
             return status.model_dump_json()
         return await self._engine.consult(request)
+
+    def _keep_recent(self, block: Block, taken: int) -> None:
+        if taken > 0:
+            recent, signal = self.counters.recent_force, self.config.signal
+            if recent is None or (recent.signal is not signal and recent.signal != signal):
+                recent = self.counters.recent_force = RecentForce(signal)
+            recent.add(self.next_index - taken, block.forces[:, -taken:])
 
     async def _run(self, call: Callable[[], Awaitable[T]]) -> T:
         self._check()

@@ -118,6 +118,13 @@ class Sessions:
                 raise ChipwatchError("session_busy", f"session {session_id} has just moved; try again")
         return unwrap(answer)
 
+    async def signal(self, session_id: str, seconds: float) -> str:
+        """It is not stored, so an idle session has it only on the node that computed it."""
+        if (answer := await self._ask(session_id, Request(kind="signal", seconds=seconds))) is not None:
+            return answer
+        await self._record(session_id)
+        return self.loaded.counters[session_id].signal(seconds)
+
     async def profile(self, session_id: str) -> str:
         return await self._consult(session_id, Request(kind="profile"))
 

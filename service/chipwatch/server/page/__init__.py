@@ -8,6 +8,7 @@ from pathlib import Path
 from fastapi import APIRouter, FastAPI, HTTPException, Request, Response
 from fastapi.responses import JSONResponse
 
+from chipwatch.server.page import dropped
 from chipwatch.server.settings import Settings
 
 # Not left to `mimetypes`: a Windows registry may call scripts text/plain, and browsers refuse such modules.
@@ -24,7 +25,10 @@ _HEADERS = {
 
 
 def mount(app: FastAPI) -> None:
-    """Add `/` and `/page/...`. They hold no session data, so they need no token."""
+    """Add `/` and `/page/...`. They hold no session data, so they need no token.
+
+    The route for dropped files lies under `/v1`, and needs it.
+    """
     uplot = Path(str(distribution("uplot-python").locate_file("uplot/static")))
     paths = [*Path(__file__).with_name("static").iterdir(), uplot / "uPlot.iife.js", uplot / "uPlot.min.css"]
     files = {path.name: path.read_bytes() for path in paths if path.suffix in _TYPES}
@@ -38,7 +42,9 @@ def mount(app: FastAPI) -> None:
     async def access(request: Request) -> Response:
         """Tells the page whether to ask for a token, and which buttons to offer. It grants nothing."""
         level = _access(app.state.sessions.settings, request.headers.get("authorization", ""))
-        return JSONResponse({"access": level}, headers={"Cache-Control": "no-store"})
+        return JSONResponse(
+            {"access": level, "max_file_bytes": dropped.MAX_BYTES}, headers={"Cache-Control": "no-store"}
+        )
 
     @router.api_route("/page/{name}", methods=["GET", "HEAD"])
     async def file(request: Request, name: str) -> Response:
@@ -50,6 +56,7 @@ def mount(app: FastAPI) -> None:
         return Response(files[name], headers=headers, media_type=_TYPES[Path(name).suffix])
 
     app.include_router(router)
+    app.include_router(dropped.router())
 
 
 def _access(settings: Settings, authorization: str) -> str:

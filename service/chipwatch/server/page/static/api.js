@@ -31,20 +31,20 @@ export function setToken(value, remember = false) {
   stored("localStorage", TOKEN_KEY, remember ? value : null);
 }
 
-/** A refused token fires `unauthorized` on the window. `timeoutMs` of 0 waits for ever. */
-export async function request(method, path, body, { as = "json", timeoutMs = TIMEOUT_MS } = {}) {
+/** A refused token fires `unauthorized` on the window. `timeoutMs` of 0 waits until `signal` aborts. */
+export async function request(method, path, body, { as = "json", timeoutMs = TIMEOUT_MS, signal } = {}) {
+  const isFile = body instanceof Blob;
   const headers = {
     ...(token && { Authorization: `Bearer ${token}` }),
-    ...(body && { "Content-Type": "application/json" }),
+    ...(body && { "Content-Type": isFile ? "application/octet-stream" : "application/json" }),
   };
-  const signal = timeoutMs ? AbortSignal.timeout(timeoutMs) : null;
   let response, answer;
   try {
     response = await fetch(path, {
       method,
       headers,
-      body: body && JSON.stringify(body),
-      signal,
+      body: isFile ? body : body && JSON.stringify(body),
+      signal: timeoutMs ? AbortSignal.timeout(timeoutMs) : signal,
       cache: "no-store",
     });
     answer = response.status === 204 ? null : await response[response.ok ? as : "json"]();
@@ -62,8 +62,8 @@ export async function request(method, path, body, { as = "json", timeoutMs = TIM
 export const get = (path) => request("GET", path);
 export const sessionPath = (id) => `v1/sessions/${id}`;
 
-/** "open", "write", "read" or "none". */
-export const access = async () => (await get("page/access")).access;
+/** `access` is "open", "write", "read" or "none". */
+export const access = () => get("page/access");
 
 export function subscribe(id, after) {
   const url = new URL(`${sessionPath(id)}/estimates?after=${after}`, document.baseURI);
@@ -72,14 +72,17 @@ export function subscribe(id, after) {
   return new WebSocket(url, ["chipwatch", ...(token ? [`bearer.${encoded}`] : [])]);
 }
 
+/** `source` is an address or a Blob. */
+export function save(source, name) {
+  const link = document.createElement("a");
+  link.download = name;
+  link.href = source instanceof Blob ? URL.createObjectURL(source) : source;
+  link.click();
+  if (source instanceof Blob) setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+}
+
 /** A plain link streams to disk but cannot carry a token, so with one the file passes through memory. */
 export async function downloadCsv(id, needsToken) {
   const path = `${sessionPath(id)}/history.csv`;
-  const link = document.createElement("a");
-  link.download = `${id}.csv`;
-  link.href = needsToken
-    ? URL.createObjectURL(await request("GET", path, null, { as: "blob", timeoutMs: 0 }))
-    : path;
-  link.click();
-  if (needsToken) setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+  save(needsToken ? await request("GET", path, null, { as: "blob", timeoutMs: 0 }) : path, `${id}.csv`);
 }

@@ -1,8 +1,9 @@
 // The tab with every estimator's figures, the signal's, and the session's own.
 
+import { inWords } from "./advice.js";
 import { deleteSession } from "./dialogs.js";
 import { el, fill } from "./dom.js";
-import { SIGMAS, UNKNOWN, duration, figure, fixed, short, uncertain } from "./format.js";
+import { SIGMAS, UNKNOWN, duration, figure, fixed, short, tableFeed, uncertain } from "./format.js";
 import { facts, serviceUrl, writeButton } from "./frame.js";
 
 function estimatorRows({ estimators }) {
@@ -17,7 +18,7 @@ function estimatorRows({ estimators }) {
   ];
 }
 
-const tableRows = (rows) =>
+export const tableRows = (rows) =>
   rows.map((row, i) =>
     el(
       "tr",
@@ -26,13 +27,18 @@ const tableRows = (rows) =>
     ),
   );
 
-function factRows({ id, config, producer_connected }, { spindle_rpm, zero_n, wear, samples }) {
+function factRows(info, { spindle_rpm, zero_n, wear, samples, axes }) {
+  const { id, config, cut, producer_connected } = info;
+  const removed = (tableFeed(info) * cut.axial_depth_mm * cut.radial_depth_mm) / 1000;
   const counted = (...kinds) => kinds.map((kind) => samples[kind]).join(", ");
   return [
     ["Id", id],
     ["Sender", producer_connected ? "connected" : "not connected"],
     ["Force law", config.model],
     ["Signal", `${short(config.signal.sample_rate_hz)} Hz, ${config.signal.frame} frame`],
+    ["Axes", config.signal.frame === "edge" ? UNKNOWN : inWords(axes ?? config.signal.axes)],
+    ["Cutting speed", figure((Math.PI * config.tool.diameter_mm * cut.spindle_rpm) / 1000, "m/min", 3)],
+    ["Removal rate", figure(removed, "cm³/min", 3)],
     ["Measured speed", fixed(spindle_rpm, 1, "rpm")],
     ["Amplifier zero", zero_n ? `${zero_n.map((zero) => fixed(zero, 1)).join(", ")} N` : UNKNOWN],
     ["Baseline kc", figure(wear?.baseline_kc, "N/mm²")],

@@ -1,5 +1,6 @@
-// What the page can change: create and delete a session, change the tool, announce a cut.
+// What the page can change: create and delete a session, change the tool, announce a cut, take advice.
 
+import { inWords } from "./advice.js";
 import { SESSION_ID, ServiceError, request, sessionPath } from "./api.js";
 import { dialog } from "./form.js";
 import { short } from "./format.js";
@@ -19,6 +20,27 @@ export const conditionFields = (cut) => [
   { name: "direction", label: "Direction", options: { "": "Unchanged", ...DIRECTIONS } },
 ];
 
+export const TOOL = [
+  { name: "tool.diameter_mm", label: "Diameter", unit: "mm", required: true },
+  { name: "tool.teeth", label: "Teeth", required: true },
+  { name: "tool.helix_deg", label: "Helix angle", unit: "°", hint: "30" },
+  { name: "tool.corner_radius_mm", label: "Corner radius", unit: "mm", hint: "0" },
+];
+
+/** A configuration's cut. With a `found` hint, the speed and the radial depth may stay empty. */
+export function cutFields(found) {
+  const [speed, feed, axial, radial] = CUT.map((field) => ({ ...field, name: `cut.${field.name}` }));
+  return [
+    { ...speed, hint: found },
+    feed,
+    { ...axial, required: true },
+    { ...radial, hint: found, required: !found },
+    { name: "cut.direction", label: "Direction", options: DIRECTIONS },
+    { name: "cut.cutting_speed_m_per_min", label: "Cutting speed", unit: "m/min", hint: "instead of rpm" },
+    { name: "cut.feed_mm_per_min", label: "Table feed", unit: "mm/min", hint: "instead of fz" },
+  ];
+}
+
 const NEW_SESSION = [
   {
     title: "Session",
@@ -33,22 +55,8 @@ const NEW_SESSION = [
       },
     ],
   },
-  {
-    title: "Tool",
-    fields: [
-      { name: "tool.diameter_mm", label: "Diameter", unit: "mm", required: true },
-      { name: "tool.teeth", label: "Teeth", required: true },
-      { name: "tool.helix_deg", label: "Helix angle", unit: "°", hint: "30" },
-      { name: "tool.corner_radius_mm", label: "Corner radius", unit: "mm", hint: "0" },
-    ],
-  },
-  {
-    title: "Cut",
-    fields: [
-      ...CUT.map((field) => ({ ...field, name: `cut.${field.name}`, required: true })),
-      { name: "cut.direction", label: "Direction", options: DIRECTIONS },
-    ],
-  },
+  { title: "Tool", fields: TOOL },
+  { title: "Cut", fields: cutFields() },
   {
     title: "Signal",
     fields: [
@@ -121,6 +129,15 @@ export function changeCut({ id, cut }) {
     groups: [{ fields: conditionFields(cut) }],
     action: "Apply",
     submit: async (values) => Object.keys(values).length && command(id, "cut", values),
+  });
+}
+
+export function applyAdvice({ id }, patch) {
+  dialog({
+    title: "Correct the configuration",
+    text: `This sets ${inWords(patch)}. The history is kept.`,
+    action: "Correct it",
+    submit: () => request("PATCH", sessionPath(id), patch),
   });
 }
 

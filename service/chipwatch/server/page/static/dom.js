@@ -51,6 +51,7 @@ const ICONS = {
   back: "M15 5l-7 7l7 7",
   plus: "M12 5v14M5 12h14",
   download: "M12 4v11M7 11l5 5l5-5M5 20h14",
+  file: "M6 3h8l4 4v14H6zM14 3v4h4M8.5 15h1.5l1.2-3l1.6 5l1.2-2h1.5",
   theme: `${RING}v18M12 7h4M12 10.3h6M12 13.7h6M12 17h4`,
 };
 

@@ -28,8 +28,9 @@ function toothBars(shares) {
   });
 }
 
-export function forceTab(feed, { signal }) {
-  const channels = feed.info.config.signal.frame === "edge" ? ["ft", "fr", "fz"] : ["fx", "fy", "fz"];
+/** Measured against predicted force over the tool angle. */
+export function profileChart(frame, signal) {
+  const channels = frame === "edge" ? ["ft", "fr", "fz"] : ["fx", "fy", "fz"];
   const measured = channels.map((name, i) => ({
     label: channelName(name),
     tone: CHANNEL_TONES[i],
@@ -40,12 +41,7 @@ export function forceTab(feed, { signal }) {
     ...measured,
     ...measured.map(({ label }) => ({ ...PREDICTED, label: `${label} predicted` })),
   ];
-  const [legend, polar, teeth] = [
-    el("div.legend"),
-    el("div.chart-area"),
-    el("div.teeth", { "data-field": "teeth" }),
-  ];
-  const [fit, runout] = [el("span.muted.now"), el("p.muted")];
+  const legend = el("div.legend");
   const chart = new Chart({
     title: "Force",
     unit: "N, over the tool angle",
@@ -54,6 +50,24 @@ export function forceTab(feed, { signal }) {
     signal,
     legend,
   });
+  function show(profile, empty) {
+    const present = channels.filter((name) => profile?.measured_n[name]);
+    const of = (forces) => channels.map((name) => forces[name] ?? profile.angle_deg.map(() => null));
+    const values = profile ? [...of(profile.measured_n), ...of(profile.predicted_n)] : [];
+    chart.set({ x: profile?.angle_deg, values, range: rangeOf(values.flat()), empty });
+    fill(
+      legend,
+      present.length,
+      (n) => n > 0 && [...measured.slice(0, n), { ...PREDICTED, label: "predicted" }].map(legendItem),
+    );
+  }
+  return { node: chart.node, show };
+}
+
+export function forceTab(feed, { signal }) {
+  const chart = profileChart(feed.info.config.signal.frame, signal);
+  const [polar, teeth] = [el("div.chart-area"), el("div.teeth", { "data-field": "teeth" })];
+  const [fit, runout] = [el("span.muted.now"), el("p.muted")];
   const figure = (title, unit, extra, ...content) =>
     el(
       "figure.chart",
@@ -70,15 +84,7 @@ export function forceTab(feed, { signal }) {
   );
 
   function show(profile, empty) {
-    const present = channels.filter((name) => profile?.measured_n[name]);
-    const of = (forces) => channels.map((name) => forces[name] ?? profile.angle_deg.map(() => null));
-    const values = profile ? [...of(profile.measured_n), ...of(profile.predicted_n)] : [];
-    chart.set({ x: profile?.angle_deg, values, range: rangeOf(values.flat()), empty });
-    fill(
-      legend,
-      present.length,
-      (n) => n > 0 && [...measured.slice(0, n), { ...PREDICTED, label: "predicted" }].map(legendItem),
-    );
+    chart.show(profile, empty);
     polar.replaceChildren(profile ? polarPlot(profile) : el("p.chart-empty", {}, "Not known yet."));
   }
 

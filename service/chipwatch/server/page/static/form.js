@@ -26,7 +26,8 @@ export function problemsByField(message, names) {
 
 let made = 0;
 
-function control(field) {
+/** `options` is an object of values and their texts, or a list of such pairs. */
+function control(field, values) {
   const id = `field-${++made}`;
   const common = {
     id,
@@ -38,7 +39,9 @@ function control(field) {
     ? el(
         "select",
         common,
-        Object.entries(field.options).map(([value, text]) => el("option", { value }, text)),
+        (Array.isArray(field.options) ? field.options : Object.entries(field.options)).map(([value, text]) =>
+          el("option", { value }, text),
+        ),
       )
     : el("input", {
         ...common,
@@ -48,6 +51,8 @@ function control(field) {
         autocomplete: "off",
         spellcheck: "false",
       });
+  const value = field.name.split(".").reduce((object, key) => object?.[key], values);
+  if (value != null) input.value = value;
   const error = el("p.error", { id: `${id}-error` });
   const label = el(
     "label",
@@ -89,8 +94,11 @@ function read(controls) {
 }
 
 /** `submit(values)` may throw a ServiceError, which is shown at its fields while the entries stay. */
-export function form({ groups = [], extra, action, kind = "primary", submit, cancel }) {
-  const sets = groups.map(({ title, fields }) => ({ title, controls: fields.map(control) }));
+export function form({ groups = [], values, extra, action, kind = "primary", submit, cancel }) {
+  const sets = groups.map(({ title, fields }) => ({
+    title,
+    controls: fields.map((field) => control(field, values)),
+  }));
   const controls = sets.flatMap((set) => set.controls);
   const named = new Map(controls.map((each) => [each.field.name, each]));
   const labels = new Map(
@@ -104,10 +112,10 @@ export function form({ groups = [], extra, action, kind = "primary", submit, can
   async function onsubmit(event) {
     event.preventDefault();
     general.textContent = "";
-    const values = read(controls);
+    const typed = read(controls);
     go.disabled = true;
     try {
-      if (values) await submit(values);
+      if (typed) await submit(typed);
     } catch (error) {
       if (!(error instanceof ServiceError)) throw error;
       for (const [name, text] of problemsByField(error.message, [...named.keys()])) {

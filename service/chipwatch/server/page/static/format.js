@@ -3,6 +3,7 @@
 export const UNKNOWN = "–";
 /** Every band and every ± on the page is this many standard deviations. */
 export const SIGMAS = 2;
+export const INTERVAL = `± ${SIGMAS}σ (95 %)`;
 
 export function fixed(value, digits = 0, unit = "") {
   if (value == null) return UNKNOWN;
@@ -58,11 +59,21 @@ export function count(number, noun, plural = `${noun}s`) {
 
 export const short = (value) => String(Number(value.toPrecision(6)));
 
-export function describeCut({ config: { tool }, cut }) {
+/** The time of day on this device, with the date unless that is today's. */
+export function timeOfDay(at) {
+  const date = new Date(at);
+  const isToday = date.toDateString() === new Date().toDateString();
+  return date.toLocaleString([], { ...(!isToday && { dateStyle: "short" }), timeStyle: "medium" });
+}
+
+export const tableFeed = ({ config, cut }) => cut.feed_per_tooth_mm * config.tool.teeth * cut.spindle_rpm;
+
+export function describeCut(info) {
+  const [{ tool }, { cut }] = [info.config, info];
   return [
     `Ø${short(tool.diameter_mm)} mm, ${count(tool.teeth, "tooth", "teeth")}`,
     `${short(cut.spindle_rpm)} rpm`,
-    `${short(cut.feed_per_tooth_mm)} mm/tooth`,
+    `${short(cut.feed_per_tooth_mm)} mm/z, ${figure(tableFeed(info), "mm/min", 3)}`,
     `ap ${short(cut.axial_depth_mm)} × ae ${short(cut.radial_depth_mm)} mm, ${cut.direction}`,
   ]
     .map((part) => part.replaceAll(" ", "\u00a0")) // lines break between the parts only

@@ -5,6 +5,9 @@ import { themeButton } from "./theme.js";
 
 export const brand = () => el("h1.brand", {}, el("img", { src: "page/icon.svg", alt: "" }), "Chipwatch");
 
+export const backLink = () =>
+  el("a.button.square", { href: "#/", "aria-label": "All sessions", title: "All sessions" }, icon("back"));
+
 export function topBar(start, ...actions) {
   return el("header.bar", {}, el("div.bar-start", {}, start), el("div.actions", {}, actions, themeButton()));
 }

@@ -4,12 +4,24 @@ import { ServiceError, get, sessionPath, setToken } from "./api.js";
 import { createSession } from "./dialogs.js";
 import { button, el, fill, icon, repeat, setText } from "./dom.js";
 import { MAX_EVENTS } from "./feed.js";
-import { band, count, decimals, describeCut, figure, sentence, titleOf } from "./format.js";
+import {
+  INTERVAL,
+  band,
+  count,
+  decimals,
+  describeCut,
+  figure,
+  sentence,
+  timeOfDay,
+  titleOf,
+} from "./format.js";
 import { badge, brand, readOnlyTag, serviceUrl, topBar, writeButton } from "./frame.js";
 import { wearGauge } from "./gauge.js";
 import { isBroken, leadOf, stateOf, timeLeftOf, toolOf } from "./reading.js";
 
 const POLL_MS = 1000;
+const URGENCY = { alarm: 2, warning: 1 };
+const RAISED_BY = { "Tooth broken": "breakage", "Wear alarm": "wear_alarm", "Wear warning": "wear_warning" };
 
 function row(first) {
   const [cut, age, kc, spread] = [
@@ -21,7 +33,7 @@ function row(first) {
   const [state, tool, left, warnings] = [
     el("div", { "data-field": "state" }),
     el("div"),
-    el("p.muted"),
+    el("p.muted.row-since", { "data-field": "since" }),
     el("p.row-warnings"),
   ];
   const gauge = wearGauge(first.config.monitoring);
@@ -35,16 +47,14 @@ function row(first) {
     el("div", {}, tool, left),
     wear,
   );
-  let [broken, eventCount] = [false, 0];
+  let [events, eventCount] = [[], 0];
 
   /** Only the events tell a broken tooth from one that never cut. */
   async function readEvents({ id, event_count }) {
     if (event_count === eventCount) return;
     eventCount = event_count;
     try {
-      broken = isBroken(
-        (await get(`${sessionPath(id)}/events?after=${Math.max(event_count - MAX_EVENTS, 0)}`)).items,
-      );
+      events = (await get(`${sessionPath(id)}/events?after=${Math.max(event_count - MAX_EVENTS, 0)}`)).items;
     } catch (error) {
       if (!(error instanceof ServiceError)) throw error;
       eventCount = null;
@@ -56,7 +66,7 @@ function row(first) {
     const reading = stateOf(info, estimate, ageS == null ? null : ageS + lateS, problem);
     const [lead, verdict, time] = [
       leadOf(estimate),
-      toolOf(config, estimate, broken),
+      toolOf(config, estimate, isBroken(events)),
       timeLeftOf(config, estimate),
     ];
     node.dataset.mode = reading.mode;
@@ -67,10 +77,9 @@ function row(first) {
     setText(kc, figure(lead.kc));
     setText(spread, `${band(lead.kc_std, decimals(lead.kc))} N/mm²`.trim());
     fill(tool, verdict, badge);
-    setText(
-      left,
-      estimate.wear?.time_to_limit && verdict.tone !== "alarm" ? `${time.value} to the limit` : "",
-    );
+    const at = events.findLast(({ kind }) => kind === RAISED_BY[verdict.word])?.at;
+    const forecast = estimate.wear?.time_to_limit && verdict.tone !== "alarm" && `${time.value} to the limit`;
+    setText(left, [at && `since ${timeOfDay(at)}`, forecast].filter(Boolean).join("\n"));
     gauge.update(estimate.wear);
     fill(warnings, estimate.warnings.length, (n) => n > 0 && [icon("warning"), count(n, "warning")]);
   }
@@ -88,6 +97,7 @@ function firstSteps() {
       {},
       "A session is one tool on one machine. Create one with New session, and then send it samples.",
     ),
+    el("p", {}, "If you have a recording, drop the file on this page."),
     step("To watch a simulated tool wear out:", `chipwatch-sim stream --preset demo --url ${serviceUrl()}`),
     step("To play a recording:", `chipwatch replay FILE --config cut.toml --url ${serviceUrl()}`),
   );
@@ -98,7 +108,7 @@ export function overview(context) {
   const heads = el(
     "div.row.row-heads",
     { hidden: true },
-    ["Session", "State", "kc", "Tool", "Rise over baseline"].map((text) => el("span", {}, text)),
+    ["Session", "State", `kc ${INTERVAL}`, "Tool", "Rise over baseline"].map((text) => el("span", {}, text)),
   );
   let [rows, infos, polledAt, problem] = [new Map(), null, 0, null];
   const keyOf = (info) => `${info.id} ${info.created_at}`;
@@ -126,7 +136,9 @@ export function overview(context) {
     if (!infos) return;
     const lateS = Math.max(performance.now() - polledAt - POLL_MS, 0) / 1000;
     for (const info of infos) rows.get(keyOf(info)).update(info, lateS, problem);
-    fill(list, [...rows.keys()], (keys) => keys.map((key) => rows.get(key).node));
+    const urgency = (key) => URGENCY[rows.get(key).node.dataset.verdict] ?? 0;
+    const order = [...rows.keys()].sort((first, second) => urgency(second) - urgency(first));
+    fill(list, order, (keys) => keys.map((key) => rows.get(key).node));
     [heads.hidden, empty.hidden] = [!infos.length, infos.length > 0];
   }
   repeat(poll, POLL_MS, context.signal);
@@ -138,6 +150,7 @@ export function overview(context) {
   };
   const bar = topBar(
     [brand(), readOnlyTag(context)],
+    el("a.button", { href: "#/recording" }, icon("file"), "Identify a file"),
     writeButton(context, "New session", createSession, { symbol: "plus", kind: "primary" }),
     context.level !== "open" && button("Forget token", forget),
   );

@@ -21,7 +21,7 @@ export function stateOf(info, estimate, ageS, problem) {
   if (estimate.state === "waiting") {
     const detail = info.producer_connected
       ? "The sender is connected, but has sent nothing."
-      : "No samples yet.";
+      : "No samples yet. Connect a sender.";
     return reading("idle", "quiet", "waiting", "Waiting", detail);
   }
   if (ageS == null || ageS > STALE_S) {
@@ -81,6 +81,7 @@ const EVENTS = {
   wear_alarm: { tone: "alarm", symbol: "alarm", word: "Wear alarm" },
   breakage: { tone: "alarm", symbol: "alarm", word: "Breakage" },
   tool_changed: { tone: "live", symbol: "tool", word: "Tool changed" },
+  config_changed: { tone: "live", symbol: "tool", word: "Configuration changed" },
   lock_lost: { tone: "quiet", symbol: "search", word: "Lock lost" },
 };
 

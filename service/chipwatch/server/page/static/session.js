@@ -7,9 +7,10 @@ import { button, el, fill, icon, repeat, setText } from "./dom.js";
 import { Feed } from "./feed.js";
 import { forceTab } from "./force.js";
 import { describeCut, sentence, titleOf } from "./format.js";
-import { notice, readOnlyTag, topBar, writeButton } from "./frame.js";
+import { backLink, notice, readOnlyTag, topBar, writeButton } from "./frame.js";
 import { messages } from "./messages.js";
 import { predictTab } from "./predict.js";
+import { signalTab } from "./signal.js";
 import { tiles } from "./tiles.js";
 import { coefficientsTab, trendTab } from "./trends.js";
 
@@ -18,6 +19,7 @@ const TABS = {
   Trend: trendTab,
   Coefficients: coefficientsTab,
   Force: forceTab,
+  Signal: signalTab,
   Predict: predictTab,
   Details: detailsTab,
 };
@@ -50,7 +52,7 @@ function tabs(feed, context) {
 }
 
 function content(feed, context) {
-  const parts = [tiles(feed), tabs(feed, context), messages(feed)];
+  const parts = [tiles(feed), tabs(feed, context), messages(feed, context)];
   const [cut, banner] = [el("p.muted", { "data-field": "cut" }), el("p.banner", { role: "alert" })];
   const say = (text) =>
     fill(banner, text, () => text && [icon("warning"), text, button("Dismiss", () => say(null))]);
@@ -67,15 +69,7 @@ function content(feed, context) {
     }
   }
   const bar = topBar(
-    [
-      el(
-        "a.button.square",
-        { href: "#/", "aria-label": "All sessions", title: "All sessions" },
-        icon("back"),
-      ),
-      el("div.title", {}, el("h1", {}, titleOf(feed.info)), cut),
-      readOnlyTag(context),
-    ],
+    [backLink(), el("div.title", {}, el("h1", {}, titleOf(feed.info)), cut), readOnlyTag(context)],
     writeButton(context, "Change cut", () => changeCut(feed.info)),
     writeButton(context, "Change tool", () => changeTool(feed.info)),
     button("CSV", download, { symbol: "download" }),
@@ -111,7 +105,7 @@ export function session(id, context) {
   context.signal.addEventListener("abort", () => life?.abort());
   function render() {
     const present = feed.info && !feed.missing;
-    fill(node, present ? feed.info.created_at : [feed.missing, feed.problem], () => {
+    fill(node, present ? [feed.info.created_at, feed.info.config] : [feed.missing, feed.problem], () => {
       life?.abort();
       life = new AbortController();
       shown = present ? content(feed, { ...context, signal: life.signal }) : null;

@@ -1,7 +1,7 @@
 // The four answers at the top of a session: state, kc, wear and time to the limit.
 
 import { el, fill, icon, setText } from "./dom.js";
-import { SIGMAS, band, clock, decimals, figure } from "./format.js";
+import { INTERVAL, band, clock, decimals, figure } from "./format.js";
 import { wearGauge } from "./gauge.js";
 import { leadOf, timeLeftOf, toolOf } from "./reading.js";
 
@@ -48,7 +48,7 @@ export function tiles(feed) {
     const chip = figure(estimate.reference_chip_mm, "mm", 2);
     setText(
       kcDetail,
-      lead.kc == null ? "Not identified yet." : `N/mm² at a chip of ${chip}\n${estimate.lead}, ± ${SIGMAS}σ`,
+      lead.kc == null ? "Not identified yet." : `N/mm² at a chip of ${chip}\n${estimate.lead}, ${INTERVAL}`,
     );
 
     wearTile.dataset.tone = tool.tone;

@@ -12,7 +12,7 @@ export function tokenPrompt({ restart }) {
     async submit({ token }) {
       const possible = /^[!-~]+$/.test(token); // anything else cannot go into a header
       setToken(possible ? token : null, remember.checked);
-      if ((await access()) !== "none") return restart();
+      if ((await access()).access !== "none") return restart();
       setToken(null);
       throw new ServiceError("unauthorized", "token: this token is not accepted");
     },

@@ -1,10 +1,12 @@
 // The tabs that run over time: kc and wear, and the coefficients.
 
 import { Chart, TIME, legendItem, swatch } from "./chart.js";
-import { button, el, setText } from "./dom.js";
+import { button, el, fill, setText } from "./dom.js";
 import { SIGMAS, short, uncertain } from "./format.js";
+import { nextSteps } from "./next.js";
 import { eventOf, leadOf } from "./reading.js";
 import { leadRange, rangeOf } from "./scale.js";
+import { liveSignal } from "./signal.js";
 import { withGaps } from "./trace.js";
 
 const HELD = { label: "held", tone: "muted", dash: [2, 3], width: 1.5 };
@@ -45,9 +47,9 @@ function marksOf(events, labelled) {
   }));
 }
 
-/** The estimators' lines, and a legend whose keys switch the overlaid ones off and on. */
+/** The estimators' lines, and a legend whose keys switch the others on and off. */
 function overlay([lead, ...others], redraw) {
-  const hidden = new Set();
+  const hidden = new Set(others);
   const lines = others.map((label, i) => ({ label, ...OVERLAYS[i] }));
   const keys = lines.map((line) => {
     const toggle = ({ currentTarget }) => {
@@ -55,7 +57,11 @@ function overlay([lead, ...others], redraw) {
       currentTarget.setAttribute("aria-pressed", !hidden.has(line.label));
       redraw();
     };
-    return button([swatch(line), line.label], toggle, { kind: "key", "aria-pressed": "true" });
+    return button([swatch(line), line.label], toggle, {
+      kind: "key",
+      "aria-pressed": "false",
+      title: "Show or hide",
+    });
   });
   lines.reverse();
   const legend = el(
@@ -128,8 +134,9 @@ function wearContent(points, { enabled, warning_percent: warning, alarm_percent:
   };
 }
 
-export function trendTab(feed, { signal }) {
-  const { config } = feed.info;
+/** Until something is identified, the measured force stands in for the wear; before that, what to do. */
+export function trendTab(feed, context) {
+  const [{ config }, { signal }] = [feed.info, context];
   const estimators = overlay(config.estimators, draw);
   const kc = new Chart({
     title: "kc",
@@ -159,7 +166,19 @@ export function trendTab(feed, { signal }) {
     kc.set({ ...content, marks: marksOf(feed.events, false) });
     wear.set({ ...wearContent(points, config.monitoring), marks: marksOf(feed.events, true) });
   }
-  return { node: el("div.trend", {}, kc.node, wear.node), update: onChange(feed, draw), overTime: true };
+  const [next, measured] = [nextSteps(feed.info, context), liveSignal(feed, context)];
+  const [node, redraw] = [el("div.trend"), onChange(feed, draw)];
+  function update() {
+    const isNew = feed.estimate.state === "waiting";
+    const isIdentified = [feed.estimate, ...feed.trace.points].some(({ estimators }) =>
+      Object.values(estimators).some((result) => result.kc != null),
+    );
+    fill(node, [isNew, isIdentified], () =>
+      isIdentified ? [kc.node, wear.node] : [isNew ? next : measured, kc.node],
+    );
+    redraw();
+  }
+  return { node, update, overTime: true };
 }
 
 export function coefficientsTab(feed, { signal }) {

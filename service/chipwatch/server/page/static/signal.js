@@ -1,0 +1,63 @@
+// The force as it was measured, over time. It needs no lock, so it shows whether the wiring is right.
+
+import { ServiceError, get, sessionPath } from "./api.js";
+import { Chart, TIME, legendItem } from "./chart.js";
+import { el, fill, repeat } from "./dom.js";
+import { CHANNEL_TONES } from "./force.js";
+import { channelName, sentence } from "./format.js";
+import { rangeOf } from "./scale.js";
+
+const POLL_MS = 300;
+const REVOLUTIONS = 4;
+
+/** `show` takes {time_s, force_n}, or null and the text to show instead. */
+export function signalChart(frame, signal, unit, extra) {
+  const channels = frame === "edge" ? ["ft", "fr", "fz"] : ["fx", "fy", "fz"];
+  const lines = channels.map((name, i) => ({
+    label: channelName(name),
+    tone: CHANNEL_TONES[i],
+    width: 1,
+    alpha: 0.8,
+  }));
+  const keys = el("span.legend");
+  const legend = el("div.legend", {}, keys, extra);
+  const chart = new Chart({ title: "Measured force", unit, x: TIME, lines, signal, legend });
+  function show(data, empty, marks) {
+    const values = data ? channels.map((name) => data.force_n[name] ?? data.time_s.map(() => null)) : [];
+    chart.set({ x: data?.time_s, values, range: rangeOf(values.flat()), empty, marks });
+    fill(keys, Object.keys(data?.force_n ?? {}).length, (n) => lines.slice(0, n).map(legendItem));
+  }
+  return { node: chart.node, show };
+}
+
+/** Asks only while it is on show. */
+export function liveSignal(feed, { signal }) {
+  const spans = { "30 s": () => 30, "5 s": () => 5 };
+  spans[`${REVOLUTIONS} revolutions`] = () => Math.min((60 * REVOLUTIONS) / feed.info.cut.spindle_rpm, 30);
+  const span = el(
+    "select.quiet",
+    { "aria-label": "Span of the measured force" },
+    Object.keys(spans).map((label) => el("option", { selected: label === "5 s" }, label)),
+  );
+  const { node, show } = signalChart(feed.info.config.signal.frame, signal, "N, as sent", span);
+  let shown = null;
+  async function poll() {
+    const key = `${feed.estimate.index} ${span.value}`;
+    if (!node.isConnected || document.hidden || feed.problem || key === shown) return;
+    try {
+      const data = await get(`${sessionPath(feed.id)}/signal?seconds=${spans[span.value]()}`);
+      if (!signal.aborted) show(data, data ? "No sample is a number." : "It shows once samples arrive.");
+      shown = key;
+    } catch (error) {
+      if (!(error instanceof ServiceError)) throw error;
+      show(null, sentence(error.message));
+    }
+  }
+  show(null, "No data yet.");
+  queueMicrotask(() => repeat(poll, POLL_MS, signal));
+  return node;
+}
+
+export function signalTab(feed, context) {
+  return { node: el("div.signal", {}, liveSignal(feed, context)), update() {} };
+}
