@@ -1,4 +1,7 @@
-"""Time and peak memory for a CSV of 1 million rows and one of 10 million: reading alone, and `identify`."""
+"""Time and peak memory for a CSV of 1 million rows and one of 10 million: reading alone, and `identify`.
+
+Also the time for TDMS files of these sizes.
+"""
 
 import argparse
 import subprocess
@@ -62,6 +65,20 @@ def measure(task, path, rows):
     return float(seconds), peak / 1e6
 
 
+def tdms_seconds(folder, samples):
+    """CPU time to read three channels that were saved in one write."""
+    import numpy as np
+    from nptdms import ChannelObject, TdmsWriter
+
+    from chipwatch.recordings.formats import open_table
+
+    with TdmsWriter(path := Path(folder, "cut.tdms")) as writer:
+        writer.write_segment([ChannelObject("Table", f"F{axis}", np.ones(samples)) for axis in "xyz"])
+    started = time.process_time()
+    assert sum(len(chunk.values) for chunk in open_table(path).chunks([0, 1, 2])) == samples
+    return time.process_time() - started
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the smaller file")
@@ -85,6 +102,8 @@ def main():
             ratio, growth = long_s / short_s, long_mb / short_mb
             met = ratio <= MOST_RATIO and growth <= MOST_GROWTH and long_mb < MOST_MB
             print(f"{task:9}{'ratio':>11}{ratio:9.1f}{growth:9.2f}  {verdict(met)}", flush=True)
+        short_s, long_s = (tdms_seconds(folder, rows) for rows in files)
+        print(f"TDMS in one write: {short_s:.2f} and {long_s:.2f} s of CPU, ratio {long_s / short_s:.1f}")
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -62,3 +64,11 @@ def test_a_silent_tacho_is_warned_of_and_the_force_gives_the_angle():
 def test_a_slip_that_is_a_valid_number_is_named_with_the_result(cut, slip):
     warnings = {notice.code: notice.message for notice in identify(CUT, cut=cut).warnings}
     assert slip in warnings["likely_slip"]
+
+
+def test_a_measured_slot_is_not_taken_for_a_slightly_narrower_cut(recordings):
+    config = tomllib.loads((recordings / "bull-nose/ap3.toml").read_text())
+    del config["cut"]["radial_depth_mm"]
+    result = chipwatch.identify(recordings / "bull-nose/bull-nose.mat", config, x="-Fy_R_3", y="-Fx_R_3")
+    assert result.passes[0].cut.radial_depth_mm == config["tool"]["diameter_mm"]
+    assert result.kc == pytest.approx(1294, rel=0.05)

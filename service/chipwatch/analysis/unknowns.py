@@ -6,7 +6,6 @@ Candidates go through the pipeline on a short stretch of the cut, and the one th
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -34,6 +33,11 @@ RIGHT_SPEED = 0.3
 """At a wrong multiple of the speed, far more of the force than this share stays unexplained."""
 SHOWN = 1.1
 """The depth shows if a cut whose arc is `ARC_STEP` longer or shorter leaves this much more unexplained."""
+ABOUT_AS_GOOD = 1.5
+"""A cut that leaves at most this much more unexplained may as well be the true one."""
+FLAWS = 0.01
+"""Share of a real force's variation that the model misses at best."""
+NEARLY_A_SLOT = 0.85
 ARC_STEP = math.radians(20)
 FINEST_ARC_STEP = math.radians(0.5)
 
@@ -43,6 +47,7 @@ class _Trial:
     misfit: float
     """1 - R², and infinite without a result."""
     rpm: float | None = None
+    kc: float | None = None
     estimate: Estimate | None = None
     profile: Profile | None = None
 
@@ -98,7 +103,7 @@ class _Excerpt:
         summary = summariser.summary()
         if summary.r2 is None or summary.spindle_rpm is None:
             return _Trial(math.inf)
-        return _Trial(1 - summary.r2, summary.spindle_rpm, estimate, session.pipeline.profile())
+        return _Trial(1 - summary.r2, summary.spindle_rpm, summary.kc, estimate, session.pipeline.profile())
 
 
 def completed(recording: Recording) -> Recording:
@@ -162,25 +167,29 @@ def _depth(recording: Recording, excerpt: _Excerpt, settings: Settings, diameter
     def depth(arc: float) -> float:
         return float(f"{diameter * (1 - math.cos(arc)) / 2:.4g}")
 
-    @cache
+    trials: dict[float, _Trial] = {}
+
     def misfit(arc: float) -> float:
-        if not 0 < arc <= math.pi:
-            return math.inf
-        return excerpt.trial(settings.changed("cut", radial_depth_mm=depth(arc))).misfit
+        if 0 < arc <= math.pi and arc not in trials:
+            trials[arc] = excerpt.trial(settings.changed("cut", radial_depth_mm=depth(arc)))
+        return trials[arc].misfit if arc in trials else math.inf
 
     arc, step = min((math.acos(1 - 2 * share) for share in DEPTHS), key=misfit), ARC_STEP
     while step > FINEST_ARC_STEP and misfit(arc) < math.inf:
         arc, step = min((arc, arc - step, min(arc + step, math.pi)), key=misfit), step / 2
-    # The chips at the end of a wide arc are so thin that a cut near a slot looks like one.
-    others = (arc - ARC_STEP, arc + ARC_STEP) if depth(arc) < 0.85 * diameter else (0.6 * math.pi,)
+    # The chips at the end of a wide arc are so thin that any flaw of the model outweighs them.
+    if depth(arc) >= NEARLY_A_SLOT * diameter and misfit(math.pi) <= ABOUT_AS_GOOD * misfit(arc) + FLAWS:
+        arc = math.pi
+    others = (arc - ARC_STEP, arc + ARC_STEP) if depth(arc) < NEARLY_A_SLOT * diameter else (0.6 * math.pi,)
     if not min(map(misfit, others)) > SHOWN * misfit(arc):
-        message = (
-            "the force does not show the radial depth. Give cut.radial_depth_mm, and check the direction."
-        )
+        message = "the force does not show the radial depth. Give cut.radial_depth_mm."
         raise recording.table.error("depth_unknown", message)
+    kc = [each.kc for each in trials.values() if each.kc and each.misfit <= ABOUT_AS_GOOD * misfit(arc)]
+    doubt = max(abs(each / (trials[arc].kc or each) - 1) for each in kc)
+    found = "a slot" if arc == math.pi else f"{depth(arc):.3g} mm"
     message = (
-        f"the radial depth was not given, and {depth(arc):.3g} mm fits best. The ± of kc leaves out "
-        "the doubt about that. Give cut.radial_depth_mm if you know it."
+        f"the radial depth was not given, and {found} was taken. Other depths that fit nearly as well move "
+        f"kc by up to {doubt:.0%}, which its ± leaves out. Give cut.radial_depth_mm if you know it."
     )
     recording.table.warn("depth_from_signal", message)
     return depth(arc)

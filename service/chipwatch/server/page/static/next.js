@@ -25,6 +25,13 @@ export function nextSteps({ id, config }, { level }) {
     el(
       "p",
       {},
+      "A Kistler LabAmp, an NI device or a pipe needs no program: see ",
+      el("code", {}, "chipwatch acquire --help"),
+      ".",
+    ),
+    el(
+      "p",
+      {},
       "The force shows here from the first sample. Press on the dynamometer to check each channel, and " +
         "leave a moment in air before the cut. For a file, ",
       el("a", { href: "#/recording" }, "identify a recording"),
