@@ -117,6 +117,7 @@ def test_any_node_serves_a_session_that_another_computes(nodes, broker, listener
             assert [event["kind"] for event in published(listener, session)] == ["tool_changed"]
 
         with raw_producer(a, session) as websocket:
+            assert on_b.correct_session(session, {"name": "corrected"}).config.name == "corrected"
             on_b.delete_session(session)
             assert receive(websocket)["code"] in ("session_deleted", "session_moved")
         wait_until(lambda: not [topic for topic in retained(broker) if session in topic])

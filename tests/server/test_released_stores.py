@@ -70,7 +70,9 @@ def check_whole(http, session, old):
         assert within(old[key], http.get(path).json()[key]), (session, key)
     for key in ("history", "events"):
         assert within(old[key], http.get(f"{path}/{key}").json()["items"]), (session, key)
-    for body in (old["config"], old.get("put", old["config"])):
+    sent = old.get("put", old["config"])
+    typed = sent | {"signal": {key: value for key, value in sent["signal"].items() if key != "axes"}}
+    for body in (old["config"], sent, typed):
         assert http.put(path, json=body).status_code == 200, session
 
 

@@ -1,6 +1,7 @@
 """The client for asyncio. The synchronous one runs this on a thread."""
 
 import asyncio
+import json
 import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from chipwatch.client.producer import BUFFER_BYTES, AsyncProducer, validated
 from chipwatch.client.subscription import AsyncSubscription
 from chipwatch.client.transport import Transport, session_path
 from chipwatch.config import SessionConfig
+from chipwatch.errors import InputError
 from chipwatch.protocol.api import CommandResult, EventPage, HistoryPage, SessionInfo, SessionList
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
 from chipwatch.protocol.results import Estimate, Event, Prediction, Profile
@@ -72,6 +74,16 @@ class AsyncClient:
         if id is None:
             return await self._call(SessionInfo, "POST", "/v1/sessions", body)
         return await self._call(SessionInfo, "PUT", session_path(id), body)
+
+    async def correct_session(self, id: str, patch: Mapping[str, Any]) -> SessionInfo:
+        """Mend the configuration, as in `{"cut": {"axial_depth_mm": 2}}`. None resets a key."""
+        try:
+            content = json.dumps(dict(patch), allow_nan=False)
+        except (TypeError, ValueError) as error:
+            raise InputError("invalid_request", f"patch: must be plain JSON values ({error})") from None
+        headers = {"Content-Type": "application/merge-patch+json"}
+        body = await self._transport.request("PATCH", session_path(id), content=content, headers=headers)
+        return self._parsed(SessionInfo, body)
 
     async def sessions(self) -> list[SessionInfo]:
         return (await self._call(SessionList, "GET", "/v1/sessions")).items

@@ -213,6 +213,9 @@ class Client:
     def create_session(self, id: str | None, config: SessionConfig | Mapping[str, Any]) -> SessionInfo:
         return self._run(self._inner.create_session(id, config))
 
+    def correct_session(self, id: str, patch: Mapping[str, Any]) -> SessionInfo:
+        return self._run(self._inner.correct_session(id, patch))
+
     def sessions(self) -> list[SessionInfo]:
         return self._run(self._inner.sessions())
 

@@ -46,6 +46,7 @@ class Engine:
         self._record, self._last_sample_at = record, status.last_sample_at
         self.samples = status.estimate.samples  # as of the last status or snapshot
         self._counters = counters
+        self._corrected_config: str | None = None
         self._worker, self._handle = worker, worker.new_handle()
         worker.loaded[self._handle] = on_lost
 
@@ -71,6 +72,9 @@ class Engine:
         return self._worker.call(
             self._handle, "command", (command, from_sender, time.time()), self._commanded
         )
+
+    def correct(self, patch: str) -> Future[list[Update]]:
+        return self._worker.call(self._handle, "correct", (patch, time.time()), self._corrected)
 
     def status(self) -> Future[Status]:
         return self._worker.call(self._handle, "status", (), self._live_status)
@@ -100,6 +104,13 @@ class Engine:
         self.changes += 1
         return self._note(outputs) if outputs else []
 
+    def _corrected(self, result: tuple[str, list[Output]]) -> list[Update]:
+        text, outputs = result
+        if not outputs:
+            return []
+        self.config, self._corrected_config = SessionConfig.model_validate_json(text), text
+        return self._commanded(outputs)
+
     def _live_status(self, text: str) -> Status:
         status = self._count(text)
         status.estimate.warnings += [*self._counters.warnings, *([self.notice] if self.notice else [])]
@@ -108,7 +119,7 @@ class Engine:
 
     def _snapshot(self, result: tuple[str, bytes]) -> Snapshot:
         self._count(result[0])
-        commit = Commit(*result, list(self.estimates), list(self.events))
+        commit = Commit(*result, list(self.estimates), list(self.events), self._corrected_config)
         return Snapshot(commit, self.next_index, self.changes)
 
     def _count(self, text: str) -> Status:

@@ -15,10 +15,11 @@ if TYPE_CHECKING:
 
 
 class Request(BaseModel, serialize_by_alias=True):
-    kind: Literal["status", "save", "unsaved_events", "signal", "profile", "predict", "command"]
+    kind: Literal["status", "save", "unsaved_events", "signal", "profile", "predict", "command", "correct"]
     conditions: PredictRequest = Field(PredictRequest(), alias="request")
     seconds: float | None = None
     command: CutChange | ToolChange | None = None
+    patch: str | None = None  # JSON
 
 
 def consult(pipeline: Pipeline, request: Request) -> str:

@@ -44,6 +44,7 @@ async def _sessions(request: Request) -> Sessions:
 All = Annotated[Sessions, Depends(_sessions)]
 Id = Annotated[str, Path(pattern=SESSION_ID, description=SESSION_ID_RULE, examples=["mill-1"])]
 Config = Annotated[SessionConfig, Body(examples=[_EXAMPLE])]
+Patch = Annotated[dict[str, Any], Body(examples=[{"cut": {"axial_depth_mm": 2}}])]
 Start = Annotated[int, Query(ge=0, le=END, description="The lowest `index`")]
 Stop = Annotated[int, Query(ge=0, le=END, description="Every `index` is below this")]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE, description="Items a page")]
@@ -80,6 +81,13 @@ async def put_session(sessions: All, id: Id, config: Config, response: Response)
     """Create a session. The same configuration again gives 200, another 409."""
     if not await sessions.create(id, config):
         response.status_code = 200
+    return await sessions.info(id)
+
+
+@router.patch("/{id}")
+async def correct_session(sessions: All, id: Id, patch: Patch) -> SessionInfo:
+    """Correct the configuration by a JSON merge patch. History, events and wear are kept."""
+    await sessions.correct(id, patch)
     return await sessions.info(id)
 
 

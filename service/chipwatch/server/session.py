@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Protocol, TypeVar
 
+from chipwatch.config import SessionConfig
 from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.api import CommandResult
 from chipwatch.protocol.block import Block
@@ -46,7 +47,6 @@ class Session:
     def __init__(self, claim: Claim, engine: Engine, store: Store, bus: Bus, counters: Counters) -> None:
         self.id = claim.record.id
         self.claim = claim
-        self.config = engine.config
         self.counters = counters
         self.durable_index = engine.next_index
         self.stride = 256  # samples that take about one turn
@@ -62,6 +62,10 @@ class Session:
         self._saving = asyncio.Lock()
         self._saved = asyncio.Event()
         self._admitting = asyncio.Lock()
+
+    @property
+    def config(self) -> SessionConfig:
+        return self._engine.config
 
     @property
     def next_index(self) -> int:
@@ -139,6 +143,18 @@ class Session:
             await self._publish(await self._run(lambda: self._engine.command(command, from_sender)))
         return index
 
+    async def correct(self, patch: str) -> None:
+        """Go on under a patched configuration. It is read from the store, so it has to be saved."""
+        if not await self.secure():
+            raise StoreError("storage_failed", f"nothing was corrected. {self.storage_problem}")
+        async with self._publishing:
+            await self._publish(await self._run(lambda: self._engine.correct(patch)))
+        if not await self.secure():
+            raise StoreError(
+                "storage_failed",
+                f"the correction is in force, but a crash would undo it. {self.storage_problem}",
+            )
+
     async def secure(self) -> bool:
         """Save now, unless the store is known to fail. True if all so far is durable."""
         return not self.dirty or (not self.storage_failing and await self.save())
@@ -190,6 +206,9 @@ class Session:
         if request.command is not None:
             index = await self.command(request.command)
             return CommandResult(index=index, durable=await self.secure()).model_dump_json()
+        if request.patch is not None:
+            await self.correct(request.patch)
+            return "null"
         if request.kind == "save":
             return json.dumps(await self.secure())
         if request.kind == "unsaved_events":

@@ -4,7 +4,9 @@ import asyncio
 import json
 import logging
 import time
+from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
+from typing import Any
 
 from chipwatch.config import SessionConfig
 from chipwatch.errors import ChipwatchError
@@ -13,11 +15,12 @@ from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.commands import Command, PredictRequest
 from chipwatch.protocol.results import Notice
 from chipwatch.server.compute.pool import Workers
+from chipwatch.server.configs import differing
 from chipwatch.server.loaded import LoadedSessions
 from chipwatch.server.request import Request, unwrap
 from chipwatch.server.session import Session
 from chipwatch.server.settings import Settings
-from chipwatch.server.status import Status
+from chipwatch.server.status import Status, StoredStatus
 from chipwatch.storage.bus import Bus, Update
 from chipwatch.storage.store import Record, Row, Store, not_found
 
@@ -54,7 +57,7 @@ class Sessions:
         return [each for each in found if each]
 
     async def create(self, session_id: str, config: SessionConfig) -> bool:
-        """False if the session exists with this very configuration."""
+        """False if the session exists with this very configuration, or was created with it."""
         self.check_ready()
         async with self._creating:
             if await self.store.record(session_id) is None:
@@ -66,9 +69,11 @@ class Sessions:
                 if await self.store.create(Record(session_id, text, time.time(), status), checkpoint):
                     log.info("Session %s created", session_id)
                     return True
-            existing = SessionConfig.model_validate_json((await self._record(session_id)).config)
-        if differing := [name for name, value in config if value != getattr(existing, name)]:
-            message = f"session {session_id} exists with another configuration ({', '.join(differing)})"
+            record = await self._record(session_id)
+        # A sender that sets its session up at every start must not fail over a correction made meanwhile.
+        first = StoredStatus.model_validate_json(record.status).created_with or record.config
+        if (sections := differing(config, record.config)) and differing(config, first):
+            message = f"session {session_id} exists with another configuration ({', '.join(sections)})"
             raise ChipwatchError("session_exists", message)
         return False
 
@@ -110,7 +115,13 @@ class Sessions:
         return await asyncio.gather(*map(one, await self.store.records()))
 
     async def command(self, session_id: str, command: Command) -> str:
-        request = Request(kind="command", command=command)
+        return await self._change(session_id, Request(kind="command", command=command))
+
+    async def correct(self, session_id: str, patch: Mapping[str, Any]) -> None:
+        await self._change(session_id, Request(kind="correct", patch=json.dumps(patch)))
+
+    async def _change(self, session_id: str, request: Request) -> str:
+        """Wherever the session is loaded, or else here."""
         if (answer := await self._ask(session_id, request)) is not None:
             return answer
         async with self.hold(session_id) as session:

@@ -27,6 +27,7 @@ class StoredStatus(Status):
 
     numbering: Numbering = Numbering()
     idleness: Idleness = Idleness()
+    created_with: str | None = None  # the first configuration, once it has been corrected
 
 
 def time_of_day(unix_s: float) -> str:

@@ -1,5 +1,6 @@
 """A loaded session, as its worker holds it."""
 
+import json
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,6 +9,7 @@ from chipwatch.errors import InputError
 from chipwatch.protocol.commands import Command
 from chipwatch.protocol.results import Estimate, Event, Notice
 from chipwatch.server.compute.wire import FlatBlock, unflatten
+from chipwatch.server.configs import patched
 from chipwatch.server.request import Request, consult
 from chipwatch.server.sender import Sender
 from chipwatch.server.status import Status, StoredStatus, time_of_day
@@ -70,6 +72,16 @@ class Running:
         except InputError:
             self._sender.refused(command)
             raise
+
+    def correct(self, patch: str, now: float) -> tuple[str, list[Output]]:
+        """The configuration that holds from here on, and the event that says so, if it is another."""
+        from chipwatch.session.correction import correct
+
+        old = self._pipeline.config
+        self._pipeline, events = correct(self._pipeline, patched(old, json.loads(patch)))
+        if events and self._stored.created_with is None:
+            self._stored.created_with = old.model_dump_json()
+        return self._pipeline.config.model_dump_json(), self._serialised(events, now)
 
     def status(self) -> str:
         return Status(**self._status_fields()).model_dump_json()

@@ -38,7 +38,7 @@ def mount(app: FastAPI) -> None:
     async def index(request: Request) -> Response:
         return await file(request, "index.html")
 
-    @router.get("/page/access")
+    @router.post("/page/access")
     async def access(request: Request) -> Response:
         """Tells the page whether to ask for a token, and which buttons to offer. It grants nothing."""
         level = _access(app.state.sessions.settings, request.headers.get("authorization", ""))

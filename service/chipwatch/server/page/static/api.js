@@ -62,8 +62,8 @@ export async function request(method, path, body, { as = "json", timeoutMs = TIM
 export const get = (path) => request("GET", path);
 export const sessionPath = (id) => `v1/sessions/${id}`;
 
-/** `access` is "open", "write", "read" or "none". */
-export const access = () => get("page/access");
+/** `access` is "open", "write", "read" or "none". As a POST it carries Origin, and so meets any refusal. */
+export const access = () => request("POST", "page/access");
 
 export function subscribe(id, after) {
   const url = new URL(`${sessionPath(id)}/estimates?after=${after}`, document.baseURI);

@@ -1,7 +1,7 @@
 // The tab with every estimator's figures, the signal's, and the session's own.
 
 import { inWords } from "./advice.js";
-import { deleteSession } from "./dialogs.js";
+import { correctConfig, deleteSession } from "./dialogs.js";
 import { el, fill } from "./dom.js";
 import { SIGMAS, UNKNOWN, duration, figure, fixed, short, tableFeed, uncertain } from "./format.js";
 import { facts, serviceUrl, writeButton } from "./frame.js";
@@ -55,6 +55,7 @@ export function detailsTab(feed, context) {
     "div.details-end",
     {},
     el("p.muted", {}, "Samples go to ", el("code", {}, socket)),
+    writeButton(context, "Correct configuration", () => correctConfig(feed.info)),
     writeButton(context, "Delete session", () => deleteSession(feed.info)),
   );
   function update() {

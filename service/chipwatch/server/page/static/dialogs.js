@@ -1,4 +1,4 @@
-// What the page can change: create and delete a session, change the tool, announce a cut, take advice.
+// What the page can change: create and delete a session, change the tool, announce a cut, correct a setting.
 
 import { inWords } from "./advice.js";
 import { SESSION_ID, ServiceError, request, sessionPath } from "./api.js";
@@ -129,6 +129,55 @@ export function changeCut({ id, cut }) {
     groups: [{ fields: conditionFields(cut) }],
     action: "Apply",
     submit: async (values) => Object.keys(values).length && command(id, "cut", values),
+  });
+}
+
+const AXES = Object.fromEntries(["fx", "-fx", "fy", "-fy", "fz", "-fz"].map((name) => [name, name]));
+const groupOf = (title) => NEW_SESSION.find((group) => group.title === title).fields;
+const named = (fields, ...names) => fields.filter(({ name }) => names.includes(name));
+
+function correctable({ signal }) {
+  const mounting = ["x", "y", "z"].map((axis) => ({
+    name: `signal.axes.${axis}`,
+    label: `Channel of ${axis}`,
+    options: AXES,
+  }));
+  return [
+    { title: "Session", fields: named(groupOf("Session"), "name", "model") },
+    { title: "Tool", fields: TOOL },
+    { title: "Cut", fields: cutFields().slice(0, CUT.length + 1) },
+    {
+      title: "Signal",
+      fields: [
+        ...named(groupOf("Signal"), "signal.scale", "signal.band_limit_hz"),
+        ...(signal.frame === "machine" ? mounting : []),
+      ],
+    },
+    { title: "Wear", fields: groupOf("Wear") },
+  ];
+}
+
+/** A merge patch of the fields that differ from `config`. One that was emptied goes back to its default. */
+function patchOf(groups, values, config) {
+  const patch = {};
+  for (const { name } of groups.flatMap(({ fields }) => fields)) {
+    const path = name.split(".");
+    const [now, before] = [values, config].map((all) => path.reduce((each, key) => each?.[key], all) ?? null);
+    if (now !== before) path.slice(0, -1).reduce((each, key) => (each[key] ??= {}), patch)[path.at(-1)] = now;
+  }
+  return patch;
+}
+
+export function correctConfig({ id, config }) {
+  const groups = correctable(config);
+  dialog({
+    title: "Correct the configuration",
+    text: "For what was entered wrongly. History and wear are kept, and the baseline is rescaled. If the machine now cuts differently, use Change cut instead.",
+    large: true,
+    groups,
+    values: config,
+    action: "Correct it",
+    submit: (values) => request("PATCH", sessionPath(id), patchOf(groups, values, config)),
   });
 }
 

@@ -2,6 +2,7 @@
 
 import { SESSION_ID, access } from "./api.js";
 import { pause } from "./dom.js";
+import { sentence } from "./format.js";
 import { notice } from "./frame.js";
 import { overview } from "./overview.js";
 import { acceptDrops, recording } from "./recording.js";
@@ -15,8 +16,12 @@ async function show() {
   current?.abort();
   const { signal } = (current = new AbortController());
   let granted = null;
-  while (!(granted = await access().catch(() => null)) && !signal.aborted) {
-    document.body.replaceChildren(notice("The service does not answer", "Trying again…"));
+  while ((granted = await access().catch((error) => error)) instanceof Error && !signal.aborted) {
+    document.body.replaceChildren(
+      granted.code === "foreign_origin"
+        ? notice("The service refuses this address", sentence(granted.message))
+        : notice("The service does not answer", "Trying again…"),
+    );
     await pause(1000, signal);
   }
   if (signal.aborted) return;

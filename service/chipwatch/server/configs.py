@@ -1,0 +1,42 @@
+"""Comparing a session's configuration with one that is sent, and patching it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from chipwatch.config import ALTERNATIVES, SessionConfig
+from chipwatch.errors import InputError, describe
+
+
+def differing(sent: SessionConfig, stored: str) -> list[str]:
+    """The sections in which they differ."""
+    existing = SessionConfig.model_validate_json(stored)
+    return [name for name, value in sent if value != getattr(existing, name)]
+
+
+def patched(config: SessionConfig, patch: Mapping[str, Any]) -> SessionConfig:
+    """By RFC 7396: objects merge, anything else replaces, and null resets a key. Raises InputError."""
+    fields = config.model_dump(mode="json")
+    if isinstance(cut := patch.get("cut"), dict):
+        for key, alternative in ALTERNATIVES.items():
+            if cut.get(alternative) is not None:
+                del fields["cut"][key]
+    try:
+        return SessionConfig.model_validate(_merged(fields, patch))
+    except ValidationError as error:
+        raise InputError("invalid_request", describe(error)) from None
+    except (RecursionError, UnicodeError):
+        raise InputError("invalid_request", "body: this is no part of a configuration") from None
+
+
+def _merged(target: Any, patch: Any) -> Any:
+    if not isinstance(patch, dict):
+        return patch
+    merged = dict(target) if isinstance(target, dict) else {}
+    for key, value in patch.items():
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = _merged(merged.get(key), value)
+    return merged
