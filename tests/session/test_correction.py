@@ -33,9 +33,9 @@ def right(record):
     return pipeline.estimate()
 
 
-def started(record, **overrides):
+def started(record, stop=HALF_WAY, **overrides):
     pipeline = Pipeline(configured(**overrides))
-    pipeline.push(record[:HALF_WAY].block())
+    pipeline.push(record[:stop].block())
     return pipeline
 
 
@@ -82,11 +82,11 @@ def test_a_name_or_a_limit_is_changed_without_letting_go_of_the_lock(record, rig
 
 def test_an_alarm_that_a_wrong_depth_raised_against_a_given_baseline_goes(record):
     given = {"monitoring": {"baseline": {"kc": 3050}}}
-    pipeline = started(record, cut={"axial_depth_mm": 1.3}, **given)
+    pipeline = started(record, 30_000, cut={"axial_depth_mm": 1.3}, **given)
     assert pipeline.estimate().wear.level == "alarm"
     wear = correct(pipeline, configured(**given))[0].estimate().wear
     assert (wear.level, wear.baseline_kc) == ("ok", 3050)
-    assert wear.kc_percent == pytest.approx(100 * (record.kc[HALF_WAY] / 3050 - 1), abs=2.5)
+    assert wear.kc_percent == pytest.approx(100 * (record.kc[30_000] / 3050 - 1), abs=2.5)
 
 
 def test_a_depth_that_was_announced_since_stays_and_only_the_baseline_is_rescaled():

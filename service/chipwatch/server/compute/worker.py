@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 # In beats, which are counted rather than timed, so that a pause of the service is not the worker's fault.
 SILENT_BEATS = 3  # without a sign of life, before it gets no new work
 _DEAD_BEATS = 7  # before it is replaced
-_STARTING_BEATS = 60  # the same while it starts, when it may be waiting for a slow disk
+# The same while it starts, when it waits for the disk and holds the interpreter lock. Only Linux shows that
+# it uses CPU time meanwhile.
+_STARTING_BEATS = 12 if sys.platform == "linux" else 60
 _JOB_BEATS = 300  # no job but the warm-up comes near this, so one that does is stuck
 _END_S = 1.0  # a process that hangs in the kernel outlasts even a kill
 
@@ -51,7 +53,6 @@ class Worker(asyncio.SubprocessProtocol):
         self._open: dict[int, tuple[asyncio.Future[Any], Callable[[Any], Any]]] = {}
         self.warm = False
         self.most_silent_beats = _DEAD_BEATS
-        self._heard = False  # ever
         self._silent_beats = 0
         self._cpu_s = 0.0
         self._oldest_call, self._oldest_beats = 0, 0
@@ -139,7 +140,7 @@ class Worker(asyncio.SubprocessProtocol):
         oldest = next(iter(self._open), 0)
         self._oldest_beats = self._oldest_beats + 1 if oldest and oldest == self._oldest_call else 0
         self._oldest_call = oldest
-        if self._silent_beats > (self.most_silent_beats if self._is_beating else _STARTING_BEATS):
+        if self._silent_beats > (self.most_silent_beats if self.warm else _STARTING_BEATS):
             log.error("A worker has given no sign of life for %.0f s", self._silent_beats * BEAT_S)
             self.kill()
         elif self.warm and self._oldest_beats > _JOB_BEATS:
@@ -148,18 +149,13 @@ class Worker(asyncio.SubprocessProtocol):
         else:
             self._loop.call_later(BEAT_S, self._watch)
 
-    @property
-    def _is_beating(self) -> bool:
-        """Loading the compiler may hold the interpreter lock, and only Linux shows the CPU time."""
-        return self.warm or (self._heard and sys.platform == "linux")
-
     def _post(self, call: Call) -> None:
         if not self._outbox:  # after the loop has read all that is ready
             self._loop.call_soon(self.flush)
         self._outbox.append(call)
 
     def pipe_data_received(self, fd: int, data: bytes) -> None:
-        self._heard, self._silent_beats = True, 0
+        self._silent_beats = 0
         for number, result in self._unpacker.feed(data):
             if number == PROGRESS:
                 self._on_progress(*result)
