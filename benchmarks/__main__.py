@@ -11,7 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-FLAGS_IN_A_FULL_RUN = {"soak": ["--hours", "0.25"]}  # its full eight hours of signal are run by name
+# The full eight hours of signal, and the full 200 rounds, are run by name.
+FLAGS_IN_A_FULL_RUN = {"soak": ["--hours", "0.25"], "faults": ["--rounds", "20"]}
 
 
 def names():

@@ -24,7 +24,7 @@ SILENT_BEATS = 3  # without a sign of life, before it gets no new work
 _DEAD_BEATS = 7  # before it is replaced
 # The same while it starts, when it waits for the disk and holds the interpreter lock. Only Linux shows that
 # it uses CPU time meanwhile.
-_STARTING_BEATS = 12 if sys.platform == "linux" else 60
+_STARTING_BEATS = 9 if sys.platform == "linux" else 60
 _JOB_BEATS = 300  # no job but the warm-up comes near this, so one that does is stuck
 _END_S = 1.0  # a process that hangs in the kernel outlasts even a kill
 
