@@ -14,6 +14,7 @@ from chipwatch_sim import Scenario, simulate
         {"teeth": 4, "runout_um": 15},
         {"teeth": 6, "radial_depth_mm": 1, "direction": "up"},
         {"ringing_hz": 430, "radial_depth_mm": 1, "ringing_damping": 0.03},
+        {"teeth": 3, "runout_um": 4, "ringing_hz": 265, "radial_depth_mm": 1},
         {"drift_n_per_s": 500, "offset_n": 300},
     ],
     ids=str,

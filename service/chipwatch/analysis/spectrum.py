@@ -14,6 +14,7 @@ _FEWEST_PERIODS = 3
 _LOWEST_HZ = 2.0
 _ABOVE_FLOOR = 8.0
 _STRONG = 0.4
+_MAINS_HZ = (50, 60)
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def tooth_passing_hz(lines: list[Line]) -> float | None:
     """The lowest strong line, unless that is the spindle's, which run-out adds below a stronger one.
 
     A ringing dynamometer can also lift a multiple above the lowest line, but then the second harmonic is
-    there as well.
+    there as well. Where it lifts the second, a weak line of the spindle's shows that the lowest is not that.
     """
     if not lines:
         return None
@@ -92,10 +93,16 @@ def tooth_passing_hz(lines: list[Line]) -> float | None:
     multiples = {round(line.hz / lowest.hz): line for line in lines[::-1] if _is_multiple(line.hz, lowest.hz)}
     second = multiples.get(2)
     if second and second.amplitude > lowest.amplitude:
-        return second.hz
+        return lowest.hz if any(_is_spindle_of(lowest, line) for line in lines) else second.hz
     teeth = round(strongest.hz / lowest.hz)
     rings = teeth > 3 and second is not None and second.amplitude > 0.3 * lowest.amplitude
     return strongest.hz if multiples.get(teeth) is strongest and not rings else lowest.hz
+
+
+def _is_spindle_of(teeth: Line, line: Line) -> bool:
+    """Of three teeth or more. Half the frequency proves nothing: run-out has a second harmonic of its own."""
+    is_hum = any(abs(line.hz - hz) < 0.5 for hz in _MAINS_HZ)
+    return 2.5 < teeth.hz / line.hz < 12.5 and _is_multiple(teeth.hz, line.hz) and not is_hum
 
 
 def _is_multiple(hz: float, base_hz: float) -> bool:
