@@ -14,6 +14,7 @@ _FEWEST_PERIODS = 3
 _LOWEST_HZ = 2.0
 _ABOVE_FLOOR = 8.0
 _STRONG = 0.4
+_ABOVE_RUN_OUT = 2.0
 _MAINS_HZ = (50, 60)
 
 
@@ -82,10 +83,12 @@ def tooth_passing_hz(lines: list[Line]) -> float | None:
     """The lowest strong line, unless that is the spindle's, which run-out adds below a stronger one.
 
     A ringing dynamometer can also lift a multiple above the lowest line, but then the second harmonic is
-    there as well. Where it lifts the second, a weak line of the spindle's shows that the lowest is not that.
+    there as well.
     """
     if not lines:
         return None
+    if clear := [line.hz for line in lines if _stands_out_of_run_out(line, lines)]:
+        return min(clear)
     strongest = lines[0]
     lowest = min(
         (line for line in lines if line.amplitude >= _STRONG * strongest.amplitude), key=lambda x: x.hz
@@ -93,16 +96,24 @@ def tooth_passing_hz(lines: list[Line]) -> float | None:
     multiples = {round(line.hz / lowest.hz): line for line in lines[::-1] if _is_multiple(line.hz, lowest.hz)}
     second = multiples.get(2)
     if second and second.amplitude > lowest.amplitude:
-        return lowest.hz if any(_is_spindle_of(lowest, line) for line in lines) else second.hz
+        return second.hz
     teeth = round(strongest.hz / lowest.hz)
     rings = teeth > 3 and second is not None and second.amplitude > 0.3 * lowest.amplitude
     return strongest.hz if multiples.get(teeth) is strongest and not rings else lowest.hz
 
 
-def _is_spindle_of(teeth: Line, line: Line) -> bool:
-    """Of three teeth or more. Half the frequency proves nothing: run-out has a second harmonic of its own."""
-    is_hum = any(abs(line.hz - hz) < 0.5 for hz in _MAINS_HZ)
-    return 2.5 < teeth.hz / line.hz < 12.5 and _is_multiple(teeth.hz, line.hz) and not is_hum
+def _stands_out_of_run_out(teeth: Line, lines: list[Line]) -> bool:
+    """All strong lines are its multiples, and a weak one is the spindle's, for three teeth or more.
+
+    It then is the teeth's, however far a resonance lifts a multiple above it.
+    """
+    others = [line for line in lines if line.hz < teeth.hz or not _is_multiple(line.hz, teeth.hz)]
+    return all(_ABOVE_RUN_OUT * line.amplitude < teeth.amplitude for line in others) and any(
+        2.5 < teeth.hz / line.hz < 12.5
+        and _is_multiple(teeth.hz, line.hz)
+        and all(abs(line.hz - hum) > 0.5 for hum in _MAINS_HZ)
+        for line in others
+    )
 
 
 def _is_multiple(hz: float, base_hz: float) -> bool:
