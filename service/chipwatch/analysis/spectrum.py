@@ -108,11 +108,14 @@ def _stands_out_of_run_out(teeth: Line, lines: list[Line]) -> bool:
     It then is the teeth's, however far a resonance lifts a multiple above it.
     """
     others = [line for line in lines if line.hz < teeth.hz or not _is_multiple(line.hz, teeth.hz)]
-    return all(_ABOVE_RUN_OUT * line.amplitude < teeth.amplitude for line in others) and any(
-        2.5 < teeth.hz / line.hz < 12.5
-        and _is_multiple(teeth.hz, line.hz)
-        and all(abs(line.hz - hum) > 0.5 for hum in _MAINS_HZ)
-        for line in others
+    below = [
+        line for line in others if line.hz < teeth.hz and all(abs(line.hz - hz) > 0.5 for hz in _MAINS_HZ)
+    ]
+    spindle = min((line.hz for line in below if line.amplitude > 0.7 * below[0].amplitude), default=teeth.hz)
+    return (
+        2.5 < teeth.hz / spindle < 12.5
+        and _is_multiple(teeth.hz, spindle)
+        and all(_ABOVE_RUN_OUT * line.amplitude < teeth.amplitude for line in others)
     )
 
 
