@@ -52,7 +52,7 @@ def test_beyond_the_retention_every_tool_s_wear_curve_remains(tmp_path):
         curve = [
             each.wear.kc_percent for each in history if each.wear and (each.index - 1) // len(record) == tool
         ]
-        assert abs(curve[0]) < 2 and curve[-1] > 30 and np.diff(curve).max() < 3
+        assert abs(curve[0]) < 2 and curve[-1] > 30 and np.diff(curve).max() < 4
     assert [each.index for each in history[-50:]] == list(range(190_200, 200_001, 200))
 
 
@@ -61,14 +61,14 @@ def row(index, percent, tool):
     return Row(index, json.dumps(fields | {"tool_id": tool, "wear": {"kc_percent": percent}}))
 
 
-@given(st.lists(st.tuples(st.floats(0, 2), st.sampled_from("aaaab")), max_size=80), st.integers(0, 80))
+@given(st.lists(st.tuples(st.floats(0, 4), st.sampled_from("aaaab")), max_size=80), st.integers(0, 80))
 def test_thinning_keeps_each_turn_of_each_tool_however_the_rows_are_divided(points, cut):
     rows = [row(index, *point) for index, point in enumerate(points)]
     kept, early = thin(None, rows), thin(None, rows[:cut])
     assert kept == early + thin(early[-1] if early else None, rows[cut:])
     for index, (percent, tool) in enumerate(points):
         last = max(each.key for each in kept if each.key <= index)
-        assert points[last][1] == tool and abs(points[last][0] - percent) < 1 and index - last < 20
+        assert points[last][1] == tool and abs(points[last][0] - percent) < 2 and index - last < 20
 
 
 def test_estimates_events_and_the_csv_carry_the_time_of_day(client, http, session, record):

@@ -13,7 +13,7 @@ _IDLE_AFTER_S = 2.0  # a shorter pause in the cut is stored whole
 _IDLE_STEP_S = 10.0
 _THINNED_STEP_S = 10.0  # while the tool cuts
 _THINNED_IDLE_STEP_S = 600.0
-_THINNED_WEAR_STEP = 1.0  # points of wear, so that the curve of a short-lived tool keeps its shape
+_THINNED_WEAR_STEP = 2.0  # points of wear: above the noise, and enough for the curve of a short-lived tool
 
 
 class Idleness(BaseModel):
