@@ -20,6 +20,7 @@ from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 MAX_TEETH = 24
 MAX_DISCS = 200
 MAX_MEMBERS = 2000
+MAX_MODES = 4  # of an axis
 MIN_SAMPLES_PER_REVOLUTION = 8
 MAX_SAMPLES_PER_REVOLUTION = 60_000
 
@@ -155,6 +156,19 @@ class AxesConfig(Strict):
         return self
 
 
+class ModeConfig(Strict):
+    frequency_hz: Annotated[float, Field(ge=1, le=500_000), NUMBER]
+    damping_ratio: Annotated[float, Field(ge=0.001, le=0.9), NUMBER]
+    share: Annotated[float, Field(ge=-2, le=2, description="Of the static force that passes through it"), NUMBER] = 1.0
+
+
+class ModesConfig(Strict):
+    """The dynamometer's modes, on the model's axes."""
+
+    x: list[ModeConfig] = Field([], max_length=MAX_MODES)
+    y: list[ModeConfig] = Field([], max_length=MAX_MODES)
+
+
 class SignalConfig(Strict):
     sample_rate_hz: Annotated[float, Field(ge=10, le=1e6), NUMBER]
     frame: Frame = "machine"
@@ -167,6 +181,13 @@ class SignalConfig(Strict):
     clip_n: float | None = Field(None, gt=0, description="The amplifier's range; found by itself if unset")
     max_force_n: float = Field(1e5, gt=0, le=1e9, description="Larger values count as invalid")
     noise_n: float | None = Field(None, ge=1e-6, le=1e6, description="One sigma; estimated if unset")
+    modes: ModesConfig | None = Field(None, description="Starting values; found from the cut if unset")
+    find_mounting: bool = Field(True, description="Adopt the axes that clearly fit. True unless axes is given")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _mounting_is_sought_unless_given(cls, data: Any) -> Any:
+        return {"find_mounting": "axes" not in data, **data} if isinstance(data, dict) else data
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -175,6 +196,11 @@ class SignalConfig(Strict):
             raise ValueError("band_limit_hz must lie between a thousandth and half of sample_rate_hz")
         if self.frame == "edge" and (self.axes != AxesConfig() or self.feed_direction_deg):
             raise ValueError("axes and feed_direction_deg apply to the machine frame only")
+        modes = self.modes.x + self.modes.y if self.modes else []
+        if modes and self.frame == "edge":
+            raise ValueError("modes apply to the machine frame only")
+        if any(mode.frequency_hz >= rate / 2 for mode in modes):
+            raise ValueError("modes must lie below half of sample_rate_hz")
         return self
 
 
