@@ -159,7 +159,9 @@ class AxesConfig(Strict):
 class ModeConfig(Strict):
     frequency_hz: Annotated[float, Field(ge=1, le=500_000), NUMBER]
     damping_ratio: Annotated[float, Field(ge=0.001, le=0.9), NUMBER]
-    share: Annotated[float, Field(ge=-2, le=2, description="Of the static force that passes through it"), NUMBER] = 1.0
+    share: Annotated[
+        float, Field(ge=-2, le=2, description="Of the static force that passes through it"), NUMBER
+    ] = 1.0
 
 
 class ModesConfig(Strict):
@@ -182,7 +184,9 @@ class SignalConfig(Strict):
     max_force_n: float = Field(1e5, gt=0, le=1e9, description="Larger values count as invalid")
     noise_n: float | None = Field(None, ge=1e-6, le=1e6, description="One sigma; estimated if unset")
     modes: ModesConfig | None = Field(None, description="Starting values; found from the cut if unset")
-    find_mounting: bool = Field(True, description="Adopt the axes that clearly fit. True unless axes is given")
+    find_mounting: bool = Field(
+        True, description="Adopt the axes that clearly fit. True unless axes is given"
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -23,7 +23,8 @@ BY_ANGLE = 3 * TERMS  # dFx, dFy per radian
 BY_RUNOUT = BY_ANGLE + 2  # dFx, dFy per mm of the first, then of the second component
 ONE = BY_RUNOUT + 4  # what the amplifier's zero is multiplied by
 MEASURED = ONE + 1  # x, y, z
-TEETH = MEASURED + 3  # Fx, Fy, Ft of each tooth
+RINGING = MEASURED + 3  # what the dynamometer adds to Fx and Fy
+TEETH = RINGING + 2  # Fx, Fy, Ft of each tooth
 
 # Last axis of `elements` [tooth, disc]; COS and SIN are of its angle behind the tool's.
 COS, SIN, WIDTH, SIN_KAPPA = range(4)

@@ -18,6 +18,9 @@ NO_RUNOUT = np.zeros(2)
 # A direction of run-out that moves the chips less than this share of the other is not reported: any model
 # error would outweigh it. That is the direction across the teeth of a two-flute tool in a shallow cut.
 _WEAKEST_RUNOUT = 0.25
+_FREE_MARGIN_RAD = 0.04  # beside a tooth's pass, for the error of the angle
+_LEAST_FREE = 0.12  # share of a revolution
+_FAINT_RIPPLE = 0.3  # of the force
 
 
 def cutting_arc(tool: ToolConfig, cut: CutConfig) -> float:
@@ -159,14 +162,15 @@ class Geometry:
         return math.sqrt(float(self.unit_force.var(axis=0).sum()))
 
     @cached_property
+    def mean_share(self) -> float:
+        """The mean force over `unit_rms`."""
+        return float(np.linalg.norm(self.unit_force.mean(axis=0))) / self.unit_rms
+
+    @cached_property
     def least_ripple(self) -> float:
         """`unit_ripple`, or that of a force proportional to the chip if it is less."""
         linear = discs.forces(self.table[0], typical_law() * [1, 0, 1, 0, 0, 0])[:, :2]
         return min(math.sqrt(float(linear.var(axis=0).sum())), self.unit_ripple)
-
-    @cached_property
-    def unit_peak(self) -> float:
-        return float(np.abs(self.unit_force).max())
 
     @cached_property
     def mean_row(self) -> Floats:
@@ -186,16 +190,19 @@ class Geometry:
 
     @cached_property
     def has_faint_ripple(self) -> bool:
-        return self.unit_ripple < 0.3 * self.unit_rms
+        return self.unit_ripple < _FAINT_RIPPLE * self.unit_rms
 
     @cached_property
     def cutting_share(self) -> float:
         return max(float(np.mean(self.table[1] > 0)), 1 / GRID)
 
-    @cached_property
-    def between_teeth(self) -> Flags:
-        """Steps of the table that are safely free of force; none, if too few to measure a zero on."""
-        margin = math.ceil((0.04 + self.step_rad) * GRID / TURN)
-        cutting = self.table[1] > 0
-        near = np.any([np.roll(cutting, shift) for shift in range(-margin, margin + 1)], axis=0)
-        return np.asarray(~near if np.mean(~near) >= 0.12 else np.zeros(GRID, dtype=bool))
+    def between_teeth(self, ringing_rad: float) -> Flags:
+        """Steps of the table that are safely free of force, and of the ringing that lasts so long after it.
+
+        There are none if they are too few to measure a zero on.
+        """
+        margin, cutting = math.ceil((_FREE_MARGIN_RAD + self.step_rad) * GRID / TURN), self.table[1] > 0
+        after = min(margin + math.ceil(ringing_rad * GRID / TURN), GRID)
+        cut_so_far = np.cumsum(np.tile(cutting, 3))
+        near = cut_so_far[GRID + margin :][:GRID] > np.append(0, cut_so_far)[GRID - after :][:GRID]
+        return np.asarray(~near if np.mean(~near) >= _LEAST_FREE else np.zeros(GRID, dtype=bool))

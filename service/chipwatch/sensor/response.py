@@ -53,7 +53,12 @@ def ring(modes: Modes, memory: Floats, signals: Floats) -> Floats:
     out = np.zeros(signals.shape)
     for j in range(signals.shape[0]):
         for m in range(modes.poles.size):
-            state, pole, gain, static = complex(memory[j, m, 0], memory[j, m, 1]), modes.poles[m], modes.gains[m], modes.statics[m]
+            state, pole, gain, static = (
+                complex(memory[j, m, 0], memory[j, m, 1]),
+                modes.poles[m],
+                modes.gains[m],
+                modes.statics[m],
+            )
             for i in range(signals.shape[1]):
                 state = pole * state + (signals[j, i] + 1e-100)  # keeps a decay out of the subnormal numbers
                 out[j, i] += gain * state.imag - static * signals[j, i]

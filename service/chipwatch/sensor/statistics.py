@@ -8,6 +8,7 @@ import numpy as np
 from chipwatch.numerics.compiled import Flags, Floats, kernel
 
 _CHANCE_SIGMAS = 4.0  # by which white noise's variance may exceed its estimate
+_MEDIAN_SIGMAS = 8.0  # three sigmas of a tapered spectrum's median, in those of a variance
 
 
 class Scatter(NamedTuple):
@@ -37,6 +38,14 @@ def scatter(values: Floats, ok: Flags, lag: int) -> Scatter:
         out.mean[channel], out.variance[channel] = mean, variance
         out.white[channel] = steps / (2 * pairs) if pairs else variance
     return out
+
+
+def noise_floor(values: Floats, ok: Flags) -> Floats:
+    """An upper bound on each channel's white noise, from the median of its spectrum. Lines do not raise that."""
+    taper = np.hanning(ok.size + 2)[1:-1] * ok
+    centred = values - (values @ taper / taper.sum())[:, None]
+    median = np.median(np.abs(np.fft.rfft(centred * taper)) ** 2, axis=1) / math.log(2) / (taper @ taper)
+    return np.asarray(median * (1 + _MEDIAN_SIGMAS / math.sqrt(ok.sum())))
 
 
 class Summary(NamedTuple):

@@ -4,6 +4,7 @@ A field may be added with a default. Any other change, here or in a record used 
 `checkpoint.VERSION` and a migration.
 """
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -119,7 +120,14 @@ def rebuild(config: SessionConfig, durable: Durable) -> Identification:
     tool, last = durable.tool, durable.tool.last_cut
     if last and (len(last.runout_mm), len(last.tooth_loads)) != (2, config.tool.teeth):
         raise ValueError("the last cut is another tool's")
-    session = Identification(Setup(config, durable.cut, durable.feed_direction_deg, tool.lost_teeth))
+    session = Identification(
+        replace(
+            Setup.first(config),
+            cut=durable.cut,
+            feed_direction_deg=durable.feed_direction_deg,
+            lost_teeth=tool.lost_teeth,
+        )
+    )
     session.first_index = durable.stream.next_index
     session.used, session.spikes, session.clipped = durable.used, durable.spikes, durable.clipped
     *session.zero.state[:], session.zero.measured = durable.zero.model_dump().values()

@@ -11,7 +11,7 @@ from chipwatch.protocol.results import Notice
 from chipwatch.sensor import channels, faults
 from chipwatch.sensor.statistics import Summary, summarise
 from chipwatch.sensor.zero import AMPLIFIER, Zero
-from chipwatch.tracking import acceptance, diagnosis
+from chipwatch.tracking import acceptance, diagnosis, hypotheses
 from chipwatch.tracking.air import Air
 from chipwatch.tracking.fit import Fit, Window, polish
 from chipwatch.tracking.setup import Setup
@@ -204,7 +204,7 @@ class AngleFinder(Stateful):
 
     def _best_fit(self, window: Window) -> Fit | None:
         """On a tool that has cut before, a tooth may have gone, or come back, since the last lock."""
-        fit, setup, tool = acceptance.candidate(window), window.setup, window.setup.config.tool
+        fit, setup, tool = hypotheses.best_fit(window), window.setup, window.setup.config.tool
         if not self.last_cut or tool.teeth == 1 or (fit and acceptance.is_clean(fit)):
             return fit
         teeth = range(tool.teeth if window.encoder or tool.pitch_deg else 1)  # else the search tries each

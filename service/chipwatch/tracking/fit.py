@@ -13,7 +13,7 @@ from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.numerics.linalg import inverse, times
 from chipwatch.sensor import band_limit
 from chipwatch.sensor.channels import ANGLE
-from chipwatch.sensor.statistics import scatter
+from chipwatch.sensor.statistics import noise_floor, scatter
 from chipwatch.sensor.zero import Zero
 from chipwatch.tracking import regression
 from chipwatch.tracking.parameters import (
@@ -31,7 +31,8 @@ from chipwatch.tracking.parameters import (
     keep_physical,
     spreads,
 )
-from chipwatch.tracking.regression import MODEL_ERROR, Equations
+from chipwatch.tracking.regression import MODEL_ERROR, Equations, Weights
+from chipwatch.tracking.ringing import Ringing
 from chipwatch.tracking.search import Start, search
 from chipwatch.tracking.setup import Setup
 
@@ -92,8 +93,15 @@ class Window:
         """How far the mean of x and y lies from the zero."""
         return math.hypot(*(self.samples[self.ok, :2].mean(axis=0) - self.zero.value[:2]))
 
+    @cached_property
+    def floor(self) -> Floats:
+        """The most white noise that each channel can hold, before the band limit."""
+        return noise_floor(np.nan_to_num(self.samples[:, :3].T), self.ok)
+
     def thinned(self) -> "Window":
-        stride = len(self.samples) // LIMITS.enough_samples if self.setup.lag == 1 else 1
+        stride = (
+            len(self.samples) // LIMITS.enough_samples if self.setup.lag == 1 and not self.setup.rings else 1
+        )
         stride = min(
             stride, int(self.setup.samples_per_turn * self.setup.geometry.arc / TURN / LIMITS.arc_samples)
         )
@@ -110,7 +118,7 @@ class Window:
             weight = LIMITS.mean_between_teeth * (self.shift_n**2 <= 4 * centred.var(axis=0).sum())
         angles = self.samples[self.ok, ANGLE] if self.encoder else None
         signal = centred[:, 0] + 1j * centred[:, 1]
-        return search(self.setup.geometry, self.positions[self.ok], signal, weight, angles)
+        return search(self.setup, self.positions[self.ok], signal, weight, angles)
 
 
 class Fit:
@@ -127,6 +135,9 @@ class Fit:
             self.rows[:], self.chips[:] = geometry.mean_row, geometry.table[1].mean()
         else:
             geometry.fill(self.angles, parameters[RUNOUT], parameters[LAW], self.rows, self.chips)
+        self.ringing, period = Ringing(setup.config.tool.teeth), TURN / abs(parameters[SPEED])
+        if rings := setup.rings and not window.mean_only:
+            self.ringing.add_to_rows(setup, self.rows, parameters[LAW], period)
         self.rows[:, ONE] = 1
         self.rows[:, MEASURED : MEASURED + window.channels] = window.samples[:, : window.channels]
         self.rows[~ok] = 0
@@ -135,6 +146,8 @@ class Fit:
         self.linear = regression.linearise(
             self.rows, ok, window.channels, parameters, window.zero.value, window.stride, setup.revolution
         )
+        if rings:
+            self.ringing.add_to_slopes(setup, self.linear, period)
         self.residual, self.predicted, self.squares = self.linear.residual, self.linear.predicted, np.zeros(3)
         self.squares[: window.channels] = (self.residual**2).sum(axis=1)
 
@@ -148,8 +161,12 @@ class Fit:
 
     @cached_property
     def _whites(self) -> Floats:
-        white = scatter(self.residual, self.window.ok, self.window.setup.lag).white
-        return np.asarray(np.minimum(white, self.squares / self.window.count))
+        """Differences of neighbours take fast ringing for noise, and so does a band limit's longer lag."""
+        window = self.window
+        white = np.minimum(
+            scatter(self.residual, window.ok, window.setup.lag).white, self.squares / window.count
+        )
+        return np.asarray(np.minimum(white, window.floor * window.setup.noise_share))
 
     @cached_property
     def white(self) -> float:
@@ -173,14 +190,17 @@ class Fit:
         return float(scatter(self.residual + self.predicted, self.window.ok, 1).variance[:2].sum())
 
     @cached_property
-    def weights(self) -> Floats:
+    def weights(self) -> Weights:
         """For each channel. Model error does not average out, so it counts as few independent values."""
         window, floor = self.window, (MODEL_ERROR.noise_floor * self.force_rms) ** 2 + 1e-18
         errors = np.array([self.model_error / 2] * 2 + [self.squares[2] / window.count - self._whites[2]])
         repeats = max(window.count / window.setup.model_error_values, 1.0)
-        return np.asarray(1 / (self._whites * window.setup.lag + errors * repeats + floor))
+        noise, ripple = self._whites * window.setup.lag + floor, max(self.variance - self.white, 0.0)
+        return regression.anchored(
+            window.setup, noise + errors * repeats, noise, window.count, window.shift_n, ripple
+        )
 
-    def equations(self, weights: Floats) -> Equations:
+    def equations(self, weights: Weights) -> Equations:
         return regression.normal_equations(self.linear, weights, self.window.encoder)
 
     def prior(self, pinned: bool = False) -> tuple[Floats, Floats]:
@@ -192,10 +212,10 @@ class Fit:
         if pinned:
             mean[OFFSET], spread[OFFSET] = self.parameters[OFFSET], 1e-6 * self.force_rms + 1e-12
         else:  # between teeth the zero shows for itself, whatever it was before
-            spread[OFFSET] = np.sqrt(
-                window.zero.variance
-                + window.setup.zero_between_teeth * (self.force_rms + window.shift_n) ** 2
-            )
+            shows = window.setup.zero_between_teeth
+            spread[OFFSET] = np.sqrt(window.zero.variance + shows * (self.force_rms + window.shift_n) ** 2)
+            if window.setup.rings and not shows and not window.zero.measured:  # the modes were found so
+                spread[OFFSET] = 1e-6 * self.force_rms + 1e-12
         if window.revolutions < LIMITS.trend_revolutions:
             spread[TREND] = 1e-6
         return mean, spread**-2
@@ -204,11 +224,12 @@ class Fit:
     def covariance(self) -> Floats:
         return inverse(self.equations(self.weights).matrix + np.diag(self.prior()[1]))
 
-    def cost(self, weights: Floats, prior: tuple[Floats, Floats]) -> float:
-        return float((weights * self.squares).sum() + (prior[1] * (self.parameters - prior[0]) ** 2).sum())
+    def cost(self, weights: Weights, prior: tuple[Floats, Floats]) -> float:
+        of_sums = weights.sums[:2] @ self.residual[:2].sum(axis=1) ** 2
+        return float(weights.samples @ self.squares + of_sums + prior[1] @ (self.parameters - prior[0]) ** 2)
 
 
-def _descend(fit: Fit, weights: Floats, iterations: int, pinned: bool = False) -> Fit:
+def _descend(fit: Fit, weights: Weights, iterations: int, pinned: bool = False) -> Fit:
     """Gauss-Newton, halving a step that does not pay."""
     prior = fit.prior(pinned)
     for _ in range(iterations):
@@ -250,13 +271,16 @@ def rough_fit(window: Window, starts: list[Start]) -> Fit:
     thin = window.thinned()
     fits = [_first_guess(thin, start) for start in starts]
     if len(fits) > 1:
-        weights = np.full(3, 2 / (fits[0].white + 0.1 * fits[0].misfit + 1e-18)) * [1, 1, 0]
+        weights = Weights(np.array([2, 2, 0]) / (fits[0].white + 0.1 * fits[0].misfit + 1e-18), np.zeros(3))
         fits = [_descend(fit, weights, 3) for fit in fits]
         fits.sort(key=lambda fit: fit.cost(weights, fit.prior()))
-    fit = fits[0]
+    return converge(fits[0])
+
+
+def converge(fit: Fit) -> Fit:
     for _ in range(4):  # each round's smaller model error lets the next trust the samples more
-        before, fit = fit.weights[0], _descend(fit, fit.weights, 5)
-        if fit.weights[0] < LIMITS.converged * before:
+        before, fit = fit.weights.samples[0], _descend(fit, fit.weights, 5)
+        if fit.weights.samples[0] < LIMITS.converged * before:
             break
     return fit
 

@@ -61,11 +61,15 @@ def find_speed(window: Window) -> float:
     setup, signal = window.setup, _filled(window)
     if window.encoder:
         at, programmed = window.positions[window.ok], setup.geometry.step_rad
-        return programmed + float(np.polyfit(at, np.unwrap(window.samples[window.ok, ANGLE] - programmed * at), 1)[0])
+        return programmed + float(
+            np.polyfit(at, np.unwrap(window.samples[window.ok, ANGLE] - programmed * at), 1)[0]
+        )
     size, teeth = 1 << (8 * signal.shape[1]).bit_length(), setup.config.tool.teeth
     tapered = (signal - signal.mean(axis=1, keepdims=True)) * np.hanning(signal.shape[1])
     power = (np.abs(np.fft.rfft(tapered, size)) ** 2).sum(axis=0)
-    orders = np.arange(1, max(min(LIMITS.speed_harmonics * teeth, int(LIMITS.highest_share * setup.samples_per_turn)), 1) + 1)
+    orders = np.arange(
+        1, max(min(LIMITS.speed_harmonics * teeth, int(LIMITS.highest_share * setup.samples_per_turn)), 1) + 1
+    )
     speeds = setup.geometry.step_rad * (1 + search.LIMITS.speed_range * np.linspace(-1, 1, 601))
     bins = np.arange(power.size)
     found = np.interp(np.outer(speeds, orders) * size / TURN, bins, power)

@@ -31,7 +31,7 @@ from chipwatch.tracking.parameters import (
     scaled,
     spreads,
 )
-from chipwatch.tracking.regression import MODEL_ERROR, Equations, offset_trust
+from chipwatch.tracking.regression import MODEL_ERROR, Equations, Weights, offset_trust
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Belief(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    weights: Floats  # of each channel's samples, 1/N²
+    weights: Weights
     errors: Floats  # for each parameter: model error over noise, as it bears on one revolution's fit
 
 
@@ -91,8 +91,8 @@ def _advance(belief: Belief, samples: float, revolutions: float, speed_walk: flo
     covariance[PHASE, PHASE] += wander * samples**2 / 3 + 1e-10
     walk, widest = scaled(WALK, 1.0, applied[KC], 1.0), scaled(WIDEST, 1.0, applied[KC], 1.0)
     for a in range(SIZE):
-        if covariance[a, a] < widest[a] ** 2:  # kc is free anew in each revolution, however long ago the last
-            covariance[a, a] += (min(revolutions, 1e4) if walk[a] == WALK[a] else 1.0) * walk[a] ** 2
+        if covariance[a, a] < widest[a] ** 2:
+            covariance[a, a] += min(revolutions * walk[a] ** 2, widest[a] ** 2)
 
 
 @kernel

@@ -19,7 +19,21 @@ from chipwatch.sensor.response import Complexes, Modes
 from chipwatch.tracking import regression
 from chipwatch.tracking.fit import Window
 from chipwatch.tracking.harmonics import Harmonics, rms_values
-from chipwatch.tracking.parameters import RUNOUT, OFFSET, LAW, TREND, PHASE, SPEED, KC, RADIAL_KC, SIZE, LOWEST, HIGHEST, BEARS_ON, spreads
+from chipwatch.tracking.parameters import (
+    RUNOUT,
+    OFFSET,
+    LAW,
+    TREND,
+    PHASE,
+    SPEED,
+    KC,
+    RADIAL_KC,
+    SIZE,
+    LOWEST,
+    HIGHEST,
+    BEARS_ON,
+    spreads,
+)
 from chipwatch.tracking.regression import MODEL_ERROR
 
 
@@ -28,16 +42,22 @@ class Limits:
     lowest_hz: float = 250.0  # a table dynamometer with a workpiece that rings lower is unfit for milling
     dampings: tuple[float, ...] = (0.025, 0.06, 0.13)  # that are searched
     damping_range: tuple[float, float] = (0.005, 0.4)
-    usual: tuple[float, float] = (0.05, 0.4)  # damping and share; the next are their sigmas, the first as a log
+    usual: tuple[float, float] = (
+        0.05,
+        0.4,
+    )  # damping and share; the next are their sigmas, the first as a log
     unusual: tuple[float, float] = (0.7, 0.5)
     most_share: float = 1.3
-    total_share: tuple[float, float] = (1.0, 0.15)  # beyond the first, the sum of shares costs with this sigma
+    total_share: tuple[float, float] = (
+        1.0,
+        0.15,
+    )  # beyond the first, the sum of shares costs with this sigma
     frequency_step: float = 0.02  # of the search, relative
     phases: int = 36  # searched, over the force's period
     starts: int = 4  # phases that are refined
     first_gain: float = 0.01  # share of the ripple's power that a starting mode must explain
     evidence_chi2: float = 10.0  # that a mode must gain
-    error_values: float = 80.0  # independent ones, of the misfit: so a mode must take an eighth off it
+    error_values: float = 130.0  # independent ones, of the misfit: so a mode must take a tenth off it
     iterations: int = 15
 
 
@@ -55,7 +75,9 @@ class Solution:
     cost: float = math.inf
 
     def without(self, mode: int) -> "Solution":
-        return replace(self, modes=np.delete(self.modes, mode, axis=0), axes=self.axes[:mode] + self.axes[mode + 1 :])
+        return replace(
+            self, modes=np.delete(self.modes, mode, axis=0), axes=self.axes[:mode] + self.axes[mode + 1 :]
+        )
 
     def plus(self, axis: int, mode: Floats) -> "Solution":
         return replace(self, modes=np.vstack([self.modes, mode]), axes=(*self.axes, axis))
@@ -130,10 +152,14 @@ class Problem:
         """Precision, and the gradient towards the prior."""
         (mean, spread), modes, (damping, share) = self._belief, solution.modes, LIMITS.usual
         weights = np.concatenate([spread, np.tile([1e3, *LIMITS.unusual], len(modes))]) ** -2
-        apart = np.concatenate([mean - solution.parameters[_FREE], ([0, math.log(damping), share] - modes).ravel()])
+        apart = np.concatenate(
+            [mean - solution.parameters[_FREE], ([0, math.log(damping), share] - modes).ravel()]
+        )
         precision, gradient = np.diag(weights), weights * apart
         for axis in (0, 1):
-            shares = np.concatenate([np.zeros(_FREE.size), np.outer(np.equal(solution.axes, axis), [0, 0, 1]).ravel()])
+            shares = np.concatenate(
+                [np.zeros(_FREE.size), np.outer(np.equal(solution.axes, axis), [0, 0, 1]).ravel()]
+            )
             if (excess := float(modes[:, 2] @ np.equal(solution.axes, axis)) - LIMITS.total_share[0]) > 0:
                 precision += np.outer(shares, shares) / LIMITS.total_share[1] ** 2
                 gradient -= shares * excess / LIMITS.total_share[1] ** 2
@@ -143,20 +169,30 @@ class Problem:
         (mean, spread), modes, (most, sigma) = self._belief, solution.modes, LIMITS.total_share
         apart = (modes[:, 1:] - [math.log(LIMITS.usual[0]), LIMITS.usual[1]]) / LIMITS.unusual
         excess = np.maximum(np.equal.outer((0, 1), solution.axes) @ modes[:, 2] - most, 0) / sigma
-        parts = (self._weights * self.residual(solution), (solution.parameters[_FREE] - mean) / spread, apart, excess)
+        parts = (
+            self._weights * self.residual(solution),
+            (solution.parameters[_FREE] - mean) / spread,
+            apart,
+            excess,
+        )
         return replace(solution, cost=sum(float(np.vdot(part, part).real) for part in parts))
 
     def equations(self, solution: Solution) -> tuple[Floats, Floats]:
         modes, count, step = solution.modes, len(solution.axes), 1e-5
         moved = np.concatenate([modes, modes + [step, 0, 0], modes + [0, step, 0], modes + [0, 0, step]])
         ringing = _filters(moved).ringing(self._frequencies).reshape(4, count, self._orders.size)
-        turned, rigid = np.exp(1j * self._orders * solution.parameters[PHASE]), self._rigid(solution.parameters)
+        turned, rigid = (
+            np.exp(1j * self._orders * solution.parameters[PHASE]),
+            self._rigid(solution.parameters),
+        )
         shown = self._gain(solution, ringing[0]) * turned
         slopes = np.zeros((_FREE.size + 3 * count, *rigid.shape), complex)
         slopes[: _FREE.size] = self._slopes.swapaxes(0, 1) * shown
         slopes[0] = 1j * self._orders * shown * rigid
         for m, axis in enumerate(solution.axes):
-            slopes[_FREE.size + 3 * m :][:3, axis] = (ringing[1:, m] - ringing[0, m]) / step * turned * rigid[axis]
+            slopes[_FREE.size + 3 * m :][:3, axis] = (
+                (ringing[1:, m] - ringing[0, m]) / step * turned * rigid[axis]
+            )
         slopes = (slopes * self._weights).reshape(len(slopes), -1).view(np.float64)
         residual = ((self.seen - shown * rigid) * self._weights).ravel().view(np.float64)
         precision, gradient = self._prior(solution)
@@ -219,7 +255,9 @@ class Problem:
         """Two modes an axis for every phase, each chosen twice in turn. The best phases come first."""
         self.linearise(self.first)
         geometry, least = self.window.setup.geometry, LIMITS.first_gain * float(self.harmonics.powers.sum())
-        count = 1 if self.window.encoder else LIMITS.phases * round(geometry.period * geometry.tool.teeth / TURN)
+        count = (
+            1 if self.window.encoder else LIMITS.phases * round(geometry.period * geometry.tool.teeth / TURN)
+        )
         phases, misfit, found = np.arange(count) * geometry.period / count, np.zeros(count), []
         for axis, rigid in enumerate(self._force):
             left = self.seen[axis] * np.exp(-1j * np.outer(phases, self._orders)) - rigid
@@ -249,7 +287,9 @@ class Problem:
                 mode, _, gain = self._best_modes(weights * rigid, (weights * left)[None])
                 if gain[0] > LIMITS.evidence_chi2 / 5:
                     trial = self.refine(solution.plus(axis, mode[0]))
-                    solution = self.settle(trial) if trial.cost < solution.cost - LIMITS.evidence_chi2 else solution
+                    solution = (
+                        self.settle(trial) if trial.cost < solution.cost - LIMITS.evidence_chi2 else solution
+                    )
         for mode in reversed(range(len(solution.axes))):
             trial = self.refine(solution.without(mode), LIMITS.iterations // 3)
             solution = trial if trial.cost < solution.cost + LIMITS.evidence_chi2 else solution
@@ -262,7 +302,9 @@ class Problem:
 
     def published(self, solution: Solution) -> ModesConfig:
         axes: tuple[list[ModeConfig], list[ModeConfig]] = ([], [])
-        for (frequency, damping, share), axis in sorted(zip(solution.modes.tolist(), solution.axes, strict=True)):
+        for (frequency, damping, share), axis in sorted(
+            zip(solution.modes.tolist(), solution.axes, strict=True)
+        ):
             hz = math.exp(frequency) / self._per_hz
             axes[axis].append(ModeConfig(frequency_hz=hz, damping_ratio=math.exp(damping), share=share))
         return ModesConfig(x=axes[0], y=axes[1])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chipwatch.mechanics.discs import MEASURED, ONE, force
+from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, force
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.numerics.compiled import Floats, kernel
 from chipwatch.numerics.state import Stateful
@@ -37,11 +37,12 @@ def _compare(now: Conditioned, law: Floats, zero: Floats, sums: Floats, bins: Fl
         bins[6, b] += 1
         for c in range(3):
             measured = rows[i, MEASURED + c] - zero[c] * rows[i, ONE]
-            wave[i, c], wave[i, 3 + c] = measured, predicted[c]
+            shown = predicted[c] + (rows[i, RINGING + c] if c < 2 else 0.0)
+            wave[i, c], wave[i, 3 + c] = measured, shown
             bins[c, b] += measured
-            bins[3 + c, b] += predicted[c]
+            bins[3 + c, b] += shown
             if c < 2:
-                sums[1] += (measured - predicted[c]) ** 2
+                sums[1] += (measured - shown) ** 2
                 sums[2] += measured**2
                 sums[3 + c] += measured
     total = sums[2] - (sums[3] ** 2 + sums[4] ** 2) / max(sums[0], 1e-9)
@@ -66,6 +67,14 @@ class Quality(Stateful):
         r2 = _compare(revolution, law, zero, self.sums, self.bins, wave)
         self.r2 = r2 if math.isfinite(r2) else None
         self._last = (index, wave)
+
+    def unexplained(self, noise_n2: float, least_n2: float) -> float:
+        """The share of the force's variation that the lead misses, noise apart."""
+        count, missed, squares, *sums = self.sums.tolist()
+        if count < 1:
+            return 0.0
+        variation = (squares - (sums[0] ** 2 + sums[1] ** 2) / count) / count
+        return float(max(missed / count - noise_n2, 0.0) / max(variation - noise_n2, least_n2))
 
     def profile(self, names: tuple[str, ...]) -> Profile | None:
         filled = self.bins[6] > 1e-3

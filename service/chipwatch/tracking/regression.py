@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.mechanics.discs import MEASURED, ONE, P, Q, U
+from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, TEETH, P, Q, U
 from chipwatch.mechanics.laws import polynomial
 from chipwatch.numerics.compiled import Flags, Floats, kernel
 from chipwatch.numerics.linalg import dot
 from chipwatch.tracking.parameters import ANGLE, BEARS_ON, COLUMN, LAW, OFFSET, PHASE, SIZE, SPEED, TREND
+from chipwatch.tracking.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,31 @@ MODEL_ERROR = ModelError()
 
 
 class Linear(NamedTuple):
-    slopes: Floats  # [channel, parameter, sample]
+    slopes: Floats  # [channel, parameter, sample]; after the parameters come the forces of the teeth
     residual: Floats  # [channel, sample]
     predicted: Floats
+
+
+class Weights(NamedTuple):
+    """For each channel, in 1/N²."""
+
+    samples: Floats
+    sums: Floats  # of the residual's sum over all samples: the mean force's own say
+
+
+def anchored(
+    setup: Setup, variances: Floats, noise: Floats, count: int, mean_n: float, ripple_n2: float
+) -> Weights:
+    """Weights for samples of these `variances`, of which `noise` is white.
+
+    Modes can explain ripple of any size, so where they ring the mean force has to fix kc.
+    """
+    if not setup.rings:
+        return Weights(1 / variances, np.zeros(3))
+    in_plane = np.array([1.0, 1.0, 0.0])
+    variances = variances + in_plane * count * MODEL_ERROR.harmonic**2 * ripple_n2 / 2
+    of_mean = 1 / (noise / count + (MODEL_ERROR.mean * mean_n) ** 2 + 1e-18)
+    return Weights(1 / variances, in_plane * np.maximum(of_mean - count / variances, 0) / count**2)
 
 
 class Equations(NamedTuple):
@@ -42,10 +65,10 @@ class Equations(NamedTuple):
 def linearise(
     rows: Floats, ok: Flags, channels: int, parameters: Floats, zero: Floats, stride: int, revolution: int
 ) -> Linear:
-    """Rows are `stride` samples apart, and a revolution has `revolution` samples."""
-    n, law = rows.shape[0], parameters[LAW]
+    """Rows are `stride` samples apart, and a revolution has `revolution` samples. The slopes do not ring."""
+    n, law, teeth = rows.shape[0], parameters[LAW], (rows.shape[1] - TEETH) // 3
     slopes, residual, predicted = (
-        np.zeros((channels, SIZE, n)),
+        np.zeros((channels, SIZE + teeth, n)),
         np.zeros((channels, n)),
         np.zeros((channels, n)),
     )
@@ -55,7 +78,7 @@ def linearise(
         from_middle = (i - (n - 1) / 2) * stride / revolution
         growth = 1 + parameters[TREND] * from_middle
         for c in range(channels):
-            force = 0.0
+            force = rows[i, RINGING + c] if c < 2 else 0.0
             for term in range(1 if c == 2 else 2):
                 pair = c if term == 0 else 1 - c
                 value, slope = polynomial(rows, i, U if c == 2 else Q if term else P, law[2 * pair + 1])
@@ -71,24 +94,29 @@ def linearise(
                 for a in range(LAW.start):
                     if COLUMN[a] >= 0:
                         slopes[c, a, i] = growth * rows[i, COLUMN[a] + c]
+                for j in range(teeth):
+                    slopes[c, SIZE + j, i] = rows[i, TEETH + 3 * j + c]
                 slopes[c, SPEED, i] = slopes[c, PHASE, i] * i * stride
                 slopes[c, TREND, i] = force * from_middle
     return Linear(slopes, residual, predicted)
 
 
 @kernel
-def normal_equations(linear: Linear, weights: Floats, encoder: bool) -> Equations:
+def normal_equations(linear: Linear, weights: Weights, encoder: bool) -> Equations:
     """With an `encoder`, the force has no say in the angle."""
     slopes, first = linear.slopes, ANGLE.stop if encoder else 0
-    matrix, vector = np.zeros((SIZE, SIZE)), np.zeros(SIZE)
+    matrix, vector, sums = np.zeros((SIZE, SIZE)), np.zeros(SIZE), np.empty(SIZE)
     for c in range(slopes.shape[0]):
+        each, whole, ones = weights.samples[c], weights.sums[c], slopes[c, OFFSET.start + c]
+        left = dot(ones, linear.residual[c])
         for a in range(first, SIZE):
             if not BEARS_ON[a, c]:
                 continue
-            vector[a] += weights[c] * dot(slopes[c, a], linear.residual[c])
+            sums[a] = dot(ones, slopes[c, a]) if whole and a >= ANGLE.stop else 0.0
+            vector[a] += each * dot(slopes[c, a], linear.residual[c]) + whole * sums[a] * left
             for b in range(first, a + 1):
                 if BEARS_ON[b, c]:
-                    matrix[a, b] += weights[c] * dot(slopes[c, a], slopes[c, b])
+                    matrix[a, b] += each * dot(slopes[c, a], slopes[c, b]) + whole * sums[a] * sums[b]
                     matrix[b, a] = matrix[a, b]
     return Equations(matrix, vector)
 

@@ -9,10 +9,11 @@ import numpy as np
 from chipwatch.mechanics.discs import TEETH
 from chipwatch.mechanics.geometry import GRID, TURN
 from chipwatch.numerics.compiled import Flags, Floats, kernel
-from chipwatch.numerics.linalg import inverse, times
+from chipwatch.numerics.linalg import dot, inverse, times
 from chipwatch.sensor import channels
 from chipwatch.sensor.statistics import scatter
 from chipwatch.tracking.kalman import Update, Weighting
+from chipwatch.tracking.parameters import SIZE
 from chipwatch.tracking.regression import Equations, Linear
 
 
@@ -52,20 +53,17 @@ class RevolutionFit:
 
 
 @kernel
-def tooth_loads(rows: Floats, residual: Floats, weights: Floats) -> ToothLoads:
-    teeth = (rows.shape[1] - TEETH) // 3
+def tooth_loads(rows: Floats, linear: Linear, weights: Floats) -> ToothLoads:
+    teeth, slopes = (rows.shape[1] - TEETH) // 3, linear.slopes
     matrix, vector, predicted = np.zeros((teeth, teeth)), np.zeros(teeth), np.zeros(teeth)
     for j in range(teeth):
         matrix[j, j] = 1.0
         for i in range(rows.shape[0]):
-            if rows[i, TEETH + 3 * j + 2] == 0:
-                continue
             predicted[j] += rows[i, TEETH + 3 * j + 2]
-            for c in range(2):
-                own = weights[c] * rows[i, TEETH + 3 * j + c]
-                vector[j] += own * residual[c, i]
-                for k in range(teeth):
-                    matrix[j, k] += own * rows[i, TEETH + 3 * k + c]
+        for c in range(2):
+            vector[j] += weights[c] * dot(slopes[c, SIZE + j], linear.residual[c])
+            for k in range(teeth):
+                matrix[j, k] += weights[c] * dot(slopes[c, SIZE + j], slopes[c, SIZE + k])
     covariance = inverse(matrix)
     gain, sigma = times(covariance, vector), np.empty(teeth)
     for j in range(teeth):

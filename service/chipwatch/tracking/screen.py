@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.mechanics.discs import MEASURED, ONE, force
+from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, force
 from chipwatch.numerics.compiled import Flags, Floats, kernel
 from chipwatch.numerics.state import stored
 from chipwatch.tracking.repeating import locate, pattern
@@ -80,7 +80,8 @@ def admit(
         if ok[i]:
             predicted, spike, saturated = force(rows, i, law), False, False
             for c in range(channels):
-                likely, margin = predicted[c] + zero[c], LIMITS.saturation_sigmas * sigma[c]
+                likely = predicted[c] + zero[c] + (rows[i, RINGING + c] if c < 2 else 0.0)
+                margin = LIMITS.saturation_sigmas * sigma[c]
                 value = likely if math.isnan(samples[i, c]) else samples[i, c]
                 rows[i, MEASURED + c] = value
                 spike = spike or abs(value - likely) > widest[c]
@@ -115,7 +116,7 @@ def clean(
     repeating: Floats,
     memory: Floats,
 ) -> int:
-    """Take zero and repeating error off, blunt lone outliers, mark the samples to use, and count those.
+    """Take zero, ringing and repeating error off, blunt lone outliers, and count those to use.
 
     When the force collapses (the tool has left, a tooth is gone, the angle has slipped) nothing more is
     used in this revolution. A tooth's pass has `per_tooth` samples.
@@ -131,11 +132,13 @@ def clean(
         forces[i, 2] = math.nan
         for c in range(2 if math.isnan(samples[i, 2]) else channels):
             repeated = trust[c] * pattern(repeating, c, first, second, share)
+            repeated += rows[i, RINGING + c] if c < 2 else 0.0
             forces[i, c] = rows[i, MEASURED + c] - zero[c] * rows[i, ONE] - repeated
             error = forces[i, c] - predicted[c]
             if c < 2:
-                agreement += forces[i, c] * predicted[c] / sigma[c] ** 2
-                power += (predicted[c] / sigma[c]) ** 2
+                shown = predicted[c] + rows[i, RINGING + c]
+                agreement += (shown + error) * shown / sigma[c] ** 2
+                power += (shown / sigma[c]) ** 2
             if abs(error) > widest[c]:
                 outlier = True
                 if memory[OUTLIER_RUN] < lone:

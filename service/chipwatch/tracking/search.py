@@ -9,25 +9,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chipwatch.mechanics.discs import forces
 from chipwatch.mechanics.geometry import GRID, TURN, Geometry
 from chipwatch.numerics.compiled import Floats
+from chipwatch.sensor.response import Complexes
+from chipwatch.tracking.setup import Setup
 
 
 @dataclass(frozen=True)
 class Limits:
     speed_range: float = 0.03  # of the programmed speed
-    least_radial_rad: float = math.radians(-15)  # atan(radial / tangential): a wrong axis falls outside these
-    most_radial_rad: float = math.radians(68)
+    least_radial_rad: float = math.radians(-10)  # atan(radial / tangential): a wrong axis falls outside these
+    most_radial_rad: float = math.radians(85)  # a worn tool pushes far more than it cuts
     most_starts: int = 8
 
 
 LIMITS = Limits()
 _UNIT_LAW = np.array([1.0, 0.3, 0.0, 0.3, 0.0, 0.3])
-
-Complexes = NDArray[np.complex128]
 
 
 class Start(NamedTuple):
@@ -56,12 +55,13 @@ def _correlate(table: Complexes, spectra: Complexes) -> Complexes:
 
 
 def search(
-    geometry: Geometry, positions: Floats, signal: Complexes, mean_weight: float, angles: Floats | None
+    setup: Setup, positions: Floats, signal: Complexes, mean_weight: float, angles: Floats | None
 ) -> list[Start]:
     """The most promising starts, best first. `mean_weight` is the trust in the signal's zero, 0 to 1.
 
     With `angles` from an encoder there is one start, and its phase is 0.
     """
+    geometry = setup.geometry
     n, middle, mean = positions.size, float(positions.mean()), complex(signal.mean())
     speeds = _speeds(geometry, float(np.ptp(positions))) if angles is None else np.array([geometry.step_rad])
     tried = speeds[:, None] * (positions - middle) if angles is None else angles[None, :]
@@ -77,7 +77,7 @@ def search(
         spectra(np.ones(n)),
         spectra(signal.real - mean.real) + 1j * spectra(signal.imag - mean.imag),
     )
-    table = forces(geometry.table[0], _UNIT_LAW)[:, :2] @ np.array([1, 1j])
+    table = setup.shown(forces(geometry.table[0], _UNIT_LAW)[:, :2]) @ np.array([1, 1j])
     table_mean = _correlate(table, counts) / n
     cross = _correlate(table, ripple).conj() + mean_weight * n * table_mean.conj() * mean
     energy = _correlate(table * table.conj(), counts).real - (1 - mean_weight) * n * np.abs(table_mean) ** 2

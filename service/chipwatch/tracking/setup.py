@@ -6,17 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from chipwatch.config import CutConfig, SessionConfig
+from chipwatch.config import AxesConfig, CutConfig, ModesConfig, SessionConfig
 from chipwatch.mechanics.geometry import TURN, Geometry, reference_chip_mm
 from chipwatch.mechanics.laws import ForceLaw
-from chipwatch.numerics.compiled import Floats
+from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.sensor import band_limit
+from chipwatch.sensor.response import Modes
 
 
 @dataclass(frozen=True)
 class Limits:
     fewest_samples: int = 24  # that can carry a fit
     error_values: float = 16.0  # independent values of the model error, a tooth and channel: a judgement
+    ringing_decays: float = 4.0  # time constants, after which a mode no longer hides the zero
     softest_kc: float = 30.0  # N/mm²: less force is taken for air
     softest_share: float = 0.1  # of a configured starting value, which lowers that for foams and woods
 
@@ -29,11 +31,14 @@ class Setup:
     config: SessionConfig
     cut: CutConfig
     feed_direction_deg: float
+    axes: AxesConfig
+    modes: ModesConfig
     lost_teeth: int = 0  # one bit a tooth
 
     @classmethod
     def first(cls, config: SessionConfig) -> "Setup":
-        return cls(config, config.cut, config.signal.feed_direction_deg)
+        signal = config.signal
+        return cls(config, config.cut, signal.feed_direction_deg, signal.axes, signal.modes or ModesConfig())
 
     def under(self, cut: CutConfig) -> "Setup":
         return replace(self, cut=cut)
@@ -91,14 +96,49 @@ class Setup:
         )
 
     @cached_property
+    def noise_share(self) -> float:
+        """Of white noise's variance, that passes the band limit."""
+        signal = self.config.signal
+        return min(2.1 * signal.band_limit_hz / signal.sample_rate_hz, 1.0) if signal.band_limit_hz else 1.0
+
+    @cached_property
     def colour_samples(self) -> int:
         """Coloured noise counts with its power over so many."""
         return max(2, 3 * (self.lag - 1), round(self.per_tooth / 3))
 
     @cached_property
+    def rings(self) -> bool:
+        return bool(self.modes.x or self.modes.y)
+
+    @cached_property
+    def filters(self) -> list[Modes]:
+        """The modes of x and y."""
+        return [
+            Modes.configured(axis, self.config.signal.sample_rate_hz) for axis in (self.modes.x, self.modes.y)
+        ]
+
+    def shown(self, table: Floats) -> Floats:
+        """One revolution [step, axis] of a steady force, as the dynamometer shows it."""
+        if not self.rings:
+            return table
+        frequencies = np.minimum(np.arange(len(table) // 2 + 1) * self.geometry.step_rad, math.pi)
+        gains = np.array([modes.gain(frequencies) for modes in self.filters])
+        return np.fft.irfft(np.fft.rfft(table, axis=0) * gains.T, axis=0)
+
+    @cached_property
+    def unit_peak(self) -> float:
+        return float(np.abs(self.shown(self.geometry.unit_force)).max())
+
+    @cached_property
+    def between_teeth(self) -> Flags:
+        slowest = max(float(np.abs(modes.poles).max(initial=1e-300)) for modes in self.filters)
+        ringing = LIMITS.ringing_decays / -math.log(slowest) if self.rings else 0.0
+        return self.geometry.between_teeth(ringing * self.geometry.step_rad)
+
+    @cached_property
     def zero_between_teeth(self) -> bool:
         """The zero can be read in every revolution."""
-        return bool(self.geometry.between_teeth.any())
+        return bool(self.between_teeth.any())
 
     @cached_property
     def model_error_values(self) -> float:

@@ -1,6 +1,7 @@
 """Tracking the angle: condition each sample as it comes, and fit and learn from each revolution."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from chipwatch.tracking.parameters import BEARS_ON, KC, LAW, OFFSET, PHASE, RUNO
 from chipwatch.tracking.regression import MODEL_ERROR, Equations
 from chipwatch.tracking.repeating import RepeatingError
 from chipwatch.tracking.revolution import RevolutionFit
+from chipwatch.tracking.ringing import Ringing
 from chipwatch.tracking.screen import Conditioned, Expected
 from chipwatch.tracking.setup import Setup
 from chipwatch.tracking.uncertainty import no_uncertainty, uncertainty
@@ -55,6 +57,7 @@ class Tracker(Stateful):
     STATE = (
         "filter", "repeating", "mean_only", "encoder", "channels", "expected", "first_memory", "first_band",
         "kc", "model_error", "ripple", "uncertainty", "loads", "slip", "noise", "learned", "programmed_rpm",
+        "first_ringing", "floor",
     )  # fmt: skip
 
     def __init__(self, setup: Setup, zero: Zero) -> None:
@@ -67,6 +70,8 @@ class Tracker(Stateful):
         self.slip = 0.0  # recent error of the angle used, as chi-square a revolution
         self.first_memory = np.zeros(screen.MEMORY)  # as at the start of the revolution; so is the next
         self.first_band = band_limit.at_rest(setup.geometry.columns)
+        self.first_ringing = Ringing(setup.config.tool.teeth)
+        self.floor = 0.0  # the most white noise that the lock's window could hold, x and y together
         self.kc = 1.0
         self.model_error = self.ripple = 0.0  # recent variances, over the force's mean square
         self.uncertainty, self.loads = no_uncertainty(), np.zeros(setup.config.tool.teeth)
@@ -84,6 +89,7 @@ class Tracker(Stateful):
 
     def _start_revolution(self) -> None:
         self._memory, self._band = self.first_memory.copy(), self.first_band.copy()
+        self._ringing = deepcopy(self.first_ringing) if self.setup.rings else self.first_ringing
         self.applied = self.filter.belief.applied
         self.law, self.runout, self.variance = self.applied[LAW], self.applied[RUNOUT], self.expected.sigma**2
 
@@ -119,6 +125,7 @@ class Tracker(Stateful):
             self.repeating.learn(setup, left.copy(), part.angles, part.ok, part.chips)
         self.model_error = fit.model_error / fit.force_rms**2
         self.ripple = (fit.variance - fit.white) / fit.force_rms**2
+        self._ringing, self.floor = fit.ringing, float(window.floor[:2].sum()) * setup.noise_share
         self._expect(saturation)
 
         # The fit has judged the window whole: nothing is to collapse in it.
@@ -128,10 +135,11 @@ class Tracker(Stateful):
         self._clean(window.samples, out, expected)
 
         weighting = self._weighting()
-        matrix = fit.equations(weighting.weights).matrix / window.revolutions
+        weights = weighting.weights._replace(sums=weighting.weights.sums / window.revolutions)
+        matrix = fit.equations(weights).matrix / window.revolutions
         offset_variance = self._correct(Equations(matrix, np.zeros(SIZE)), weighting).offset_variance
         self._find_uncertainty(matrix, weighting, offset_variance)
-        loads = revolution.tooth_loads(fit.rows, fit.linear.residual, weighting.weights)
+        loads = revolution.tooth_loads(fit.rows, fit.linear, self._load_weights)
         self.loads = loads.measured / window.revolutions
         if setup.zero_between_teeth:
             self._zero.observe(expected.zero, np.diag(fit.covariance)[OFFSET].copy())
@@ -149,7 +157,7 @@ class Tracker(Stateful):
     def _expect(self, saturation: Floats) -> None:
         """The estimators take the angle as given, so its error is noise to them."""
         setup, learned, limits = self.setup, self.repeating, screen.LIMITS
-        peak = math.hypot(*self.law[::2].tolist()) * setup.geometry.unit_peak
+        peak = math.hypot(*self.law[::2].tolist()) * setup.unit_peak
         unsteady = LIMITS.unsteady_error * setup.model_error_repeats * learned.power
         self.noise = learned.variance + unsteady + (MODEL_ERROR.noise_floor * self.force_rms) ** 2
         given, noise = setup.config.signal.noise_n, learned.noise
@@ -174,6 +182,8 @@ class Tracker(Stateful):
             now.rows[:], now.chips[:] = geometry.mean_row, geometry.table[1].mean()
         else:
             geometry.fill(now.angles, self.runout, self.law, now.rows, now.chips)
+            if self.setup.rings:
+                self._ringing.add_to_rows(self.setup, now.rows, self.law)
         spikes, clipped = screen.admit(samples, now, self.channels, self.law, self.expected, self._memory)
         band_limit.apply(self.setup.sections, self._band, now.rows)
         return now, Counts(self._clean(samples, now, self.expected), spikes, clipped)
@@ -203,7 +213,19 @@ class Tracker(Stateful):
         least = MODEL_ERROR.faint_ripple if setup.geometry.has_faint_ripple and not self.encoder else 0.0
         repeats, scale = setup.model_error_repeats, (white + error) / white
         errors = np.where(BEARS_ON[:, 2], repeats * in_z / z, max(repeats * error / white, least))
-        return Weighting(np.array([scale / (x + error), scale / (y + error), 1 / z]), errors)
+        variances, power = np.array([(x + error) / scale, (y + error) / scale, z]), self.force_rms**2
+        if setup.rings:  # model error is then counted in the weights, as in a lock's fit
+            variances[:2] += repeats * error
+            errors = np.where(BEARS_ON[:, 2], errors, 1.0)
+        mean_n = self.force_rms * setup.geometry.mean_share
+        weights = regression.anchored(
+            setup, variances, self.noise, setup.revolution, mean_n, self.ripple * power
+        )
+        return Weighting(weights, errors)
+
+    @property
+    def _load_weights(self) -> Floats:
+        return np.asarray(1 / (self.noise + self.repeating.power))
 
     def _correct(self, equations: Equations, weighting: Weighting) -> kalman.Update:
         largest_offset = 0.0 if self.setup.zero_between_teeth or self.mean_only else self.force_rms
@@ -224,10 +246,14 @@ class Tracker(Stateful):
         linear = regression.linearise(
             now.rows, now.ok, self.channels, self.applied, self._zero.value, 1, setup.revolution
         )
+        if setup.rings and not self.mean_only:
+            self._ringing.add_to_slopes(setup, linear)
         equations = regression.normal_equations(linear, weighting.weights, self.encoder)
         update = self._correct(equations, weighting)
         corrected = regression.residual_after(linear, update.belief.applied - self.applied)
         powers = revolution.powers(linear, corrected, now.ok, setup.lag)
+        if setup.lag > 1:  # across so long a lag, model error would pass for noise
+            powers = powers._replace(white=min(powers.white, self.floor))
         chance = LIMITS.chance_sigmas * powers.white / math.sqrt(np.count_nonzero(now.ok) / setup.lag)
         model_error = max(powers.misfit - powers.white - chance, 0.0) / powers.predicted
         excess, kc = model_error - LIMITS.error_growth * self.model_error, update.belief.applied.item(KC)
@@ -240,7 +266,7 @@ class Tracker(Stateful):
             / powers.predicted,
             model_error=model_error,
             ripple=(powers.variation - powers.white) / powers.predicted,
-            teeth=revolution.tooth_loads(now.rows, linear.residual, weighting.weights),
+            teeth=revolution.tooth_loads(now.rows, linear, self._load_weights),
             linear=linear,
             weighting=weighting,
             equations=equations,
@@ -252,10 +278,12 @@ class Tracker(Stateful):
         step, slip = kalman.own_step(fit.equations, self.applied, after.applied[TREND] - self.applied[TREND])
         left = regression.residual_after(fit.linear, step)
         self.repeating.learn(self.setup, left, now.angles, now.ok, now.chips)
+        if self.setup.rings:
+            self._ringing.correct(after.applied - self.applied, len(now.ok))
         self.filter.accept(after, fit.kc / self.kc - 1, fit.kc_sigma)
         self.applied, self.law = after.applied, after.applied[LAW]
         if self.setup.zero_between_teeth:
-            free = self.setup.geometry.between_teeth
+            free = self.setup.between_teeth
             zero, count = revolution.zero_between_teeth(
                 fit.linear.residual, self.expected.zero, now.angles, now.ok, free
             )
@@ -287,7 +315,7 @@ class Tracker(Stateful):
         self.filter.advance(samples, setup.revolution, self._zero, setup.zero_between_teeth, seconds)
         self._expect(saturation)
         self.first_memory = np.zeros(screen.MEMORY) if self.collapsed else self._memory
-        self.first_band = self._band
+        self.first_band, self.first_ringing = self._band, self._ringing
         self._start_revolution()
 
     def change(self, setup: Setup, saturation: Floats) -> None:
