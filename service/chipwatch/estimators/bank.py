@@ -9,7 +9,7 @@ import numpy as np
 
 from chipwatch.config import COEFFICIENTS, SessionConfig
 from chipwatch.estimators import create
-from chipwatch.estimators.base import DEFAULT_BOUNDS, Problem, Samples
+from chipwatch.estimators.base import DEFAULT_BOUNDS, Estimator, Problem, Samples
 from chipwatch.mechanics.laws import ForceLaw, Systematic, coefficient_slopes, to_coefficients, to_kc
 from chipwatch.numerics.compiled import Floats, kernel
 from chipwatch.numerics.state import Stateful, check_shapes, stored
@@ -121,8 +121,18 @@ class Bank(Stateful):
 
     def start(self, fitted: Floats, pairs: int) -> None:
         """Start the pairs not yet running, around the configured values or else the lock's `fitted` law."""
+        self._start(self._estimators, fitted, range(self.pairs, pairs))
+        self.pairs = max(self.pairs, pairs)
+
+    def restart_failed(self, fitted: Floats) -> None:
+        for estimator in self._estimators:
+            if not math.isfinite(estimator.state.sum()):
+                estimator.state[:] = 0
+                self._start([estimator], fitted, range(self.pairs))
+
+    def _start(self, estimators: list[Estimator], fitted: Floats, pairs: range) -> None:
         kienzle, h0 = self._law.kienzle, self._law.chip_mm
-        for pair in range(self.pairs, pairs):
+        for pair in pairs:
             own = slice(2 * pair, 2 * pair + 2)
             kc, exponent = self._given(pair) or fitted[own].tolist()
             centre = np.clip(to_coefficients(kienzle, h0, kc, exponent), *self.bounds[:, own])
@@ -131,9 +141,8 @@ class Bank(Stateful):
                 width = np.array([LIMITS.k_width * size * h0 ** centre[1], LIMITS.exponent_width])
             else:
                 width = size * np.array([LIMITS.k_width + LIMITS.exponent_width, LIMITS.exponent_width * h0])
-            for estimator in self._estimators:
+            for estimator in estimators:
                 estimator.start(pair, centre - width, centre + width)
-        self.pairs = max(self.pairs, pairs)
 
     def update(self, samples: Samples) -> None:
         for estimator in self._estimators:

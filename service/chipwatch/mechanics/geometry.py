@@ -8,7 +8,14 @@ import numpy as np
 
 from chipwatch.config import CutConfig, Frame, ToolConfig
 from chipwatch.mechanics import discs
-from chipwatch.mechanics.laws import EXPONENTS, TERMS, TYPICAL_EXPONENTS, ForceLaw, typical_law
+from chipwatch.mechanics.laws import (
+    EXPONENTS,
+    TERMS,
+    TYPICAL_EXPONENTS,
+    TYPICAL_RADIAL,
+    ForceLaw,
+    typical_law,
+)
 from chipwatch.numerics.compiled import Flags, Floats
 
 TURN = 2 * math.pi
@@ -178,6 +185,12 @@ class Geometry:
         row = np.asarray(self.table[0].mean(axis=0))
         row[discs.BY_ANGLE :] = 0
         return row
+
+    def kc_from_mean(self, mean_n: Floats) -> complex:
+        """Tangential + i radial kc that give this mean of x and y, with typical exponents."""
+        laws = typical_law() * [[1, 1, 0, 1, 0, 1], [0, 1, 1 / TYPICAL_RADIAL, 1, 0, 1]]
+        by_kc = np.array([discs.forces(self.mean_row[None], law)[0, :2] for law in laws])
+        return complex(*np.linalg.lstsq(by_kc.T, mean_n)[0])
 
     @cached_property
     def reference_row(self) -> Floats:

@@ -30,6 +30,7 @@ EXPONENTS = np.arange(TERMS) / (TERMS - 1)
 
 # What is expected of an exponent before any sample: tangential, radial, axial.
 TYPICAL_EXPONENTS = (0.25, 0.45, 0.45)
+TYPICAL_RADIAL = 0.4  # over the tangential kc, of a sharp tool
 EXPONENT_SPREADS = (0.15, 0.25, 0.25)
 
 
@@ -158,4 +159,6 @@ class ForceLaw:
 
 def typical_law(kc: float = 1.0) -> Floats:
     """(kc, exponent) of the three directions for a usual metal."""
-    return np.array([kc, TYPICAL_EXPONENTS[0], 0.4 * kc, TYPICAL_EXPONENTS[1], 0.0, TYPICAL_EXPONENTS[2]])
+    return np.array(
+        [kc, TYPICAL_EXPONENTS[0], TYPICAL_RADIAL * kc, TYPICAL_EXPONENTS[1], 0.0, TYPICAL_EXPONENTS[2]]
+    )

@@ -6,8 +6,11 @@ from chipwatch.mechanics.geometry import TURN
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import stored
 from chipwatch.protocol.results import Notice
-from chipwatch.tracking.tracker import Tracker
+from chipwatch.tracking.quality import Quality
+from chipwatch.tracking.tracker import LIMITS, Tracker
 from chipwatch.tracking.uncertainty import Uncertainty, no_uncertainty
+
+NO_FIT = 0.6  # share of the force's variation: if the model misses more, there is no result
 
 
 @stored
@@ -22,12 +25,19 @@ class Findings:
     unexplained: float = 0.0  # share of the force's variation that is model error
     mean_only: bool = False
     zero_assumed: bool = False
+    rings: bool = False
     notice: Notice | None = None  # from the lock
 
+    @property
+    def explains_force(self) -> bool:
+        """Where the dynamometer rings, the mean force over a measured zero is explanation enough."""
+        return self.unexplained <= NO_FIT or self.mean_only or (self.rings and not self.zero_assumed)
 
-def findings_of(tracker: Tracker, r2: float | None, zero_measured: bool, notice: Notice | None) -> Findings:
+
+def findings_of(tracker: Tracker, quality: Quality, zero_measured: bool, notice: Notice | None) -> Findings:
     setup, angle_known = tracker.setup, not tracker.mean_only
     has_runout = angle_known and setup.config.tool.teeth > 1
+    noise, least = float(tracker.repeating.noise[:2].sum()), LIMITS.least_ripple * tracker.force_rms**2
     return Findings(
         rpm=tracker.filter.mean_speed * setup.config.signal.sample_rate_hz * 60 / TURN
         if angle_known
@@ -36,8 +46,9 @@ def findings_of(tracker: Tracker, r2: float | None, zero_measured: bool, notice:
         loads=tracker.loads.copy() if angle_known else None,
         visible_runout=setup.geometry.visible_runout @ tracker.runout if has_runout else None,
         uncertainty=tracker.uncertainty,
-        r2=r2,
-        unexplained=tracker.unexplained,
+        r2=quality.r2,
+        unexplained=max(tracker.unexplained, quality.unexplained(noise, least)),
+        rings=setup.rings,
         mean_only=tracker.mean_only,
         zero_assumed=not zero_measured,
         notice=notice,

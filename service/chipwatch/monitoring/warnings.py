@@ -17,6 +17,7 @@ from chipwatch.tracking.states import Machine, State
 @dataclass(frozen=True)
 class Limits:
     poor_fit: float = 0.06  # share of the force's variation
+    mean_force_only: float = 0.25  # the same, where the dynamometer rings
     uncertain: float = 0.05  # kc_std over kc
     unseparated: float = 0.08  # one sigma of the exponent
     load_change: float = 0.06  # of kc, plus two sigma up to the next: faster than wear
@@ -45,10 +46,8 @@ def about_state(machine: Machine, notice: Notice | None, interruptions: int, ide
     if machine.locked and not identified:
         yield "no_used_samples", "Every sample is below chip_threshold_mm, so nothing is identified."
         return
-    if notice and not machine.locked:
-        yield notice.code, notice.message
-        if notice.code == "better_fit":
-            yield "poor_fit", "As configured, the model fits too poorly to identify anything."
+    if notice and notice.code == "better_fit" and not machine.locked:
+        yield "poor_fit", "As configured, the model fits too poorly to identify anything."
     if (warning := machine.rule.warning) and not (notice and machine.state is State.ENTERING):
         yield warning.code, warning.message
 
@@ -60,13 +59,18 @@ def about_wear(setup: Setup, unmonitored_s: float, because: str) -> Warnings:
 
 
 def about_fit(findings: Findings, setup: Setup, speed_is_current: bool) -> Warnings:
-    if findings.notice:
-        yield findings.notice.code, findings.notice.message
+    missed = f"The model misses {min(findings.unexplained, 9.99):.0%} of the force's variation, noise apart"
+    if modes := setup.modes.x + setup.modes.y:
+        strongest = max(modes, key=lambda mode: mode.share / mode.damping_ratio)
+        missed += f", although it includes the dynamometer's resonance at {strongest.frequency_hz:.0f} Hz"
     if findings.unexplained > LIMITS.poor_fit:
+        yield "poor_fit", f"{missed}. Check the tool, the depths, the direction and the axes."
+    if not findings.explains_force:
+        yield "no_fit", "The model does not explain the force, so there is no result."
+    elif findings.rings and findings.unexplained > LIMITS.mean_force_only:
         yield (
-            "poor_fit",
-            f"The model misses {min(findings.unexplained, 1):.0%} of the force's variation, noise apart. "
-            "Check the tool, depths and direction; if the dynamometer rings, set signal.band_limit_hz.",
+            "mean_force_only",
+            "The waveform is not explained, so kc rests on the mean force, which does not ring.",
         )
     if findings.mean_only:
         yield (
@@ -93,7 +97,7 @@ def about_lead(findings: Findings, setup: Setup, results: Results, steady: ExitD
     """`steady` is given while samples are reaching the estimators."""
     lead, law, known = results.identified[setup.config.estimators[0]], setup.law, findings.uncertainty
     if lead.kc is None or lead.kc_std is None or lead.std is None:
-        yield "estimator_failed", "The lead estimator has broken down. A tool change restarts it."
+        yield "estimator_failed", "The lead estimator has broken down. It restarts with the next revolution."
         return
     kc, sigma, (first, second) = lead.kc, lead.kc_std, law.names[:2]
     if steady and steady.kc:
@@ -106,16 +110,16 @@ def about_lead(findings: Findings, setup: Setup, results: Results, steady: ExitD
                 "unannounced.",
             )
     from_zero, from_drift = (math.sqrt(v[0]) / results.lead_kc for v in (known.from_zero, known.from_drift))
-    if findings.zero_assumed and from_zero > LIMITS.from_zero:
+    if findings.zero_assumed and (from_zero > LIMITS.from_zero or findings.rings):
         yield (
             "zero_assumed",
-            "There was no air, and no gap between teeth, to measure the amplifier's zero in. If it was not "
+            "There was no air, and no rest between teeth, to measure the amplifier's zero in. If it was not "
             f"reset before the cut, kc may be off by {min(from_zero, 1):.0%} or more.",
         )
     if from_drift > LIMITS.from_zero:
         yield (
             "zero_drift",
-            "This cut has no gap between teeth to follow the amplifier's drift in, so kc may be off by "
+            "Without a rest between teeth, a drift or step of the zero does not show, so kc may be off by "
             f"{min(2 * from_drift, 1):.0%}. A moment in air measures the zero again.",
         )
     if sigma > LIMITS.uncertain * kc:

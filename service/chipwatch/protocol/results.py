@@ -3,7 +3,7 @@
 Unknown keys are ignored when these are parsed, so an older client reads a newer service.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
@@ -17,6 +17,19 @@ class Notice(BaseModel):
 
     code: str
     message: str
+    advice: list[dict[str, Any]] | None = Field(
+        None, description="Merge patches of the configuration that may mend it, one for each alternative"
+    )
+
+
+class Mode(BaseModel):
+    frequency_hz: float
+    damping_ratio: float
+    share: float
+
+
+class Dynamometer(BaseModel):
+    modes: dict[str, list[Mode]] = Field(description="Of the model's x and y; empty lists if it is rigid")
 
 
 class Identified(BaseModel):
@@ -86,6 +99,8 @@ class Estimate(BaseModel):
     runout_angle_deg: float | None = Field(None, description="How far the offset trails tooth 0's tip")
     tooth_load: list[float] | None = Field(None, description="Each tooth's share; sums to 1")
     zero_n: list[float] | None = Field(None, description="The amplifier's zero on the model's axes")
+    axes: dict[str, str] | None = Field(None, description="The mounting in use, as in `signal.axes`")
+    dynamometer: Dynamometer | None = None
     r2: float | None = None
     wear: Wear | None = None
     samples: SampleCounts

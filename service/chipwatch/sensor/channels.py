@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chipwatch.config import SignalConfig
+from chipwatch.config import AxesConfig, SignalConfig
 from chipwatch.errors import InputError
 from chipwatch.numerics.compiled import Floats, kernel
 from chipwatch.protocol.block import Block
@@ -54,8 +54,9 @@ def count_unusable(samples: Floats) -> int:
 
 
 class ChannelMap:
-    def __init__(self, config: SignalConfig) -> None:
-        axes = (config.axes.x, config.axes.y, config.axes.z)
+    def __init__(self, config: SignalConfig, mounting: AxesConfig | None = None) -> None:
+        self.axes = mounting or config.axes
+        axes = (self.axes.x, self.axes.y, self.axes.z)
         sources = [CHANNELS.index(axis.lstrip("-")) for axis in axes]
         gains = [-config.scale if axis.startswith("-") else config.scale for axis in axes]
         self._config, self._mapping, self._needs_fz = config, np.array([sources, gains]), sources[2] != 2
@@ -75,6 +76,21 @@ class ChannelMap:
         samples = np.empty((forces.shape[1], 4))
         angle_deg = _NO_ANGLE if angle is None else _widened(angle)
         return samples, _map(_widened(forces), angle_deg, self._mapping, self._config.max_force_n, samples)
+
+
+class Remapping:
+    """Takes x and y, on the last axis of an array, from one mounting to another of the same two channels."""
+
+    def __init__(self, old: AxesConfig, new: AxesConfig) -> None:
+        self.order = [0, 1] if old.x[-1] == new.x[-1] else [1, 0]
+        self.signs = np.where(
+            [(old.x, old.y)[k] == axis for k, axis in zip(self.order, (new.x, new.y), strict=True)], 1, -1
+        )
+
+    def __call__(self, values: Floats) -> Floats:
+        out = values.copy()
+        out[..., :2] = values[..., self.order] * self.signs
+        return out
 
 
 class Presence(NamedTuple):

@@ -41,7 +41,7 @@ def scatter(values: Floats, ok: Flags, lag: int) -> Scatter:
 
 
 def noise_floor(values: Floats, ok: Flags) -> Floats:
-    """An upper bound on each channel's white noise, from the median of its spectrum. Lines do not raise that."""
+    """An upper bound on each channel's white noise, from its spectrum's median, which lines leave alone."""
     taper = np.hanning(ok.size + 2)[1:-1] * ok
     centred = values - (values @ taper / taper.sum())[:, None]
     median = np.median(np.abs(np.fft.rfft(centred * taper)) ** 2, axis=1) / math.log(2) / (taper @ taper)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.sensor.channels import Remapping
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Zero:
             AMPLIFIER.drift_n_per_s**2,
         )
         self.measured = False
+        self.suspected = 0.0  # N²: the square of a jump of the force, which may have been one of the zero
 
     @property
     def value(self) -> Floats:
@@ -76,4 +78,12 @@ class Zero:
     def observe(self, mean: Floats, variance: Floats) -> None:
         """Take in a force-free mean and its variance; NaN for an absent channel."""
         _observe(self.state, mean, variance)
-        self.measured = True
+        self.measured, self.suspected = True, 0.0
+
+    def step(self, by: Floats, variance: float) -> None:
+        self.state[ZERO] += by
+        self.state[VARIANCE] += variance
+
+    def remap(self, remapping: Remapping) -> None:
+        self.state = remapping(self.state)
+        self.state[VARIANCE:] = np.abs(self.state[VARIANCE:])

@@ -4,13 +4,12 @@ A field may be added with a default. Any other change, here or in a record used 
 `checkpoint.VERSION` and a migration.
 """
 
-from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from chipwatch.config import CutConfig, SessionConfig
+from chipwatch.config import AxesConfig, CutConfig, ModesConfig, SessionConfig
 from chipwatch.estimators.bank import Moments
 from chipwatch.monitoring.findings import Findings
 from chipwatch.monitoring.wear import ToolWear
@@ -55,6 +54,7 @@ class Zero(Part):
     covariance: Three
     drift_variance: Three
     measured: bool
+    suspected_n2: float = 0.0
 
 
 class Coefficients(Part):
@@ -80,6 +80,8 @@ class Durable(Part):
     clipped: int
     cut: CutConfig
     feed_direction_deg: float
+    axes: AxesConfig | None = None  # once a lock has settled the mounting
+    modes: ModesConfig | None = None
     zero: Zero
     in_air: bool
     air_variance: float | None
@@ -94,7 +96,13 @@ def summarise(stream: Stream, session: Identification) -> Durable:
             coefficients[name] = Coefficients(
                 values=mean.tolist(), covariance=covariance.tolist(), pairs=pairs
             )
-    zero = dict(zip(Zero.model_fields, [*session.zero.state.tolist(), session.zero.measured], strict=True))
+    zero = dict(
+        zip(
+            Zero.model_fields,
+            [*session.zero.state.tolist(), session.zero.measured, session.zero.suspected],
+            strict=True,
+        )
+    )
     return Durable(
         stream=stream,
         used=session.used,
@@ -102,6 +110,8 @@ def summarise(stream: Stream, session: Identification) -> Durable:
         clipped=session.clipped,
         cut=setup.cut,
         feed_direction_deg=setup.feed_direction_deg,
+        axes=setup.axes if session.finder.mounted else None,
+        modes=setup.modes,
         zero=Zero(**zero),
         in_air=session.machine.in_air,
         air_variance=session.finder.air.variance,
@@ -120,17 +130,15 @@ def rebuild(config: SessionConfig, durable: Durable) -> Identification:
     tool, last = durable.tool, durable.tool.last_cut
     if last and (len(last.runout_mm), len(last.tooth_loads)) != (2, config.tool.teeth):
         raise ValueError("the last cut is another tool's")
+    first = Setup.first(config)
+    axes, modes = durable.axes or first.axes, durable.modes or first.modes
     session = Identification(
-        replace(
-            Setup.first(config),
-            cut=durable.cut,
-            feed_direction_deg=durable.feed_direction_deg,
-            lost_teeth=tool.lost_teeth,
-        )
+        Setup(config, durable.cut, durable.feed_direction_deg, axes, modes, tool.lost_teeth)
     )
+    session.finder.mounted = durable.axes is not None
     session.first_index = durable.stream.next_index
     session.used, session.spikes, session.clipped = durable.used, durable.spikes, durable.clipped
-    *session.zero.state[:], session.zero.measured = durable.zero.model_dump().values()
+    *session.zero.state[:], session.zero.measured, session.zero.suspected = durable.zero.model_dump().values()
     session.wear.tool, session.finder.last_cut, session.finder.air.variance = (
         tool.wear,
         last,

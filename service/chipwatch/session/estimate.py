@@ -30,12 +30,17 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     if not machine.in_air:
         said += warnings.about_wear(setup, session.unmonitored_s, session.paused_because)
     fields: dict[str, Any] = {"estimators": dict.fromkeys(config.estimators, Identified())}
+    notices = [] if machine.locked else [session.finder.notice]
     if snapshot:
         findings = snapshot.findings
+        notices += [findings.notice] if findings.notice not in notices else []
         results = session.bank.results(findings.uncertainty.systematic, chip_mm)
         said += warnings.about_fit(findings, setup, feeding and not session.excused)
         said += warnings.about_lead(findings, setup, results, session.exits if feeding else None)
         fields = {"estimators": results.identified, "wear": session.wear.report(), **_about_tool(findings)}
+        fields["dynamometer"] = {"modes": setup.modes.model_dump()}
+        if not findings.explains_force:
+            fields["estimators"] = dict.fromkeys(config.estimators, Identified())
         fields["coefficients_index"] = index if feeding else snapshot.index
     counts = fault_counts(stream, session)
     for kind, count in counts.items():
@@ -54,11 +59,15 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
         else machine.rule.public,
         lead=config.estimators[0],
         reference_chip_mm=chip_mm,
+        axes=setup.axes.model_dump(),
         zero_n=_zero(session),
         samples=SampleCounts(
             received=received, used=session.used, skipped=skipped, pending=pending, **counts
         ),
-        warnings=[Notice(code=code, message=message) for code, message in dict.fromkeys(said)],
+        warnings=[
+            *filter(None, notices),
+            *(Notice(code=code, message=text) for code, text in dict.fromkeys(said)),
+        ],
         **fields,
     )
 

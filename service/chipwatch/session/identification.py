@@ -4,6 +4,7 @@ Samples reach the estimators as they come. All decisions fall at the ends of rev
 sample indices, so nothing depends on how the samples were split into blocks.
 """
 
+import math
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.monitoring import breakage, wear
-from chipwatch.monitoring.findings import findings_of
+from chipwatch.monitoring.findings import Findings, findings_of
 from chipwatch.monitoring.wear import ToolWear, WearMonitor
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import Stateful, check_shapes
@@ -26,9 +27,10 @@ from chipwatch.session import rollback
 from chipwatch.session.rollback import Provisional, Rollback, Snapshot
 from chipwatch.tracking.exits import ExitDetector
 from chipwatch.tracking.finder import AngleFinder, LastCut
-from chipwatch.tracking.fit import Fit
-from chipwatch.tracking.parameters import LAW
+from chipwatch.tracking.fit import Fit, Window
+from chipwatch.tracking.parameters import LAW, RUNOUT, SIZE
 from chipwatch.tracking.quality import Quality
+from chipwatch.tracking.review import Review
 from chipwatch.tracking.revolution import RevolutionFit
 from chipwatch.tracking.screen import Conditioned
 from chipwatch.tracking.setup import Setup
@@ -44,6 +46,7 @@ class Limits:
     most_coasted: int = 100  # revolutions
     adrift: float = 0.15  # one sigma of the angle, over a tooth's pass: too much to go on by
     no_fit: float = 0.85  # share of the force's variation that the model misses
+    other_kc: float = 1.0  # log of a lock's kc over the lead's: from so far off the estimators start anew
     near_air: float = 0.2  # measured over predicted power, under which the force may be gone
     same_load: tuple[float, float] = (
         0.7,
@@ -59,7 +62,7 @@ class Identification(Stateful):
 
     STATE = (
         "machine", "finder", "tracker", "exits", "quality", "bank", "rollback", "rejections", "saturation",
-        "first_index", "coasted", "excused", "interruptions", "unmonitored_s", "paused_because",
+        "first_index", "coasted", "excused", "interruptions", "unmonitored_s", "paused_because", "review",
     )  # fmt: skip
 
     def __init__(self, setup: Setup) -> None:
@@ -81,6 +84,7 @@ class Identification(Stateful):
         self.tracker, self.exits, self.quality = Tracker(self.setup, self.zero), ExitDetector(), Quality()
         self.bank, self.rollback, self.rejections = Bank(config, law), Rollback(), breakage.Rejections()
         self.wear = WearMonitor(config.monitoring, law, ToolWear.new(baseline))
+        self.review = Review()
         self.coasted = self.excused = 0  # revolutions
         self.interruptions = 0  # changes of the cut since the last revolution that was learned from
         self.unmonitored_s, self.paused_because = 0.0, ""  # in a cut, since wear was last updated
@@ -151,7 +155,7 @@ class Identification(Stateful):
                 samples = self._samples[: self.filled]
                 self.finder.keep(self.setup, samples, summarise(samples))
             self._close(self.filled)
-            self._lock(self.finder.attempt(self.setup, self.saturation))
+            self._lock(self.finder.attempt(self.setup, self.saturation, last_chance=True))
 
     def change_cut(self, cut: CutConfig, feed_direction_deg: float) -> None:
         """The tracker adapts with the next sample, so that changes at one index may be repeated freely."""
@@ -226,9 +230,12 @@ class Identification(Stateful):
         if self.rollback.last:
             self.bank.memory = self.rollback.last.memory
 
-    def _remember(self, steady: bool) -> None:
+    def _findings(self) -> Findings:
+        return findings_of(self.tracker, self.quality, self.zero.measured, self.finder.notice)
+
+    def _remember(self, findings: Findings, steady: bool) -> None:
         if self.bank.pairs:
-            findings = findings_of(self.tracker, self.quality.r2, self.zero.measured, self.finder.notice)
+            self.bank.restart_failed(self.tracker.law)
             self.rollback.add(Snapshot(self.first_index, self.bank.memory, findings), steady)
 
     def _end_revolution(self) -> None:
@@ -239,7 +246,9 @@ class Identification(Stateful):
             return
         fit = tracker.fit_revolution()
         tooth = breakage.collapsed_tooth(fit.teeth, self.config.monitoring.breakage_fraction) if fit else None
-        accepted = fit is not None and fit.matches and tooth is None
+        may_step = tooth is None and not self.excused and not self.rollback.provisional
+        stepped = fit is not None and may_step and tracker.follow_zero(fit)
+        accepted = fit is not None and fit.matches and tooth is None and not stepped
         if fit and accepted:
             tracker.learn(fit)
             if self.machine.rule.feeds_estimators:
@@ -252,6 +261,11 @@ class Identification(Stateful):
         self.excused = max(self.excused - 1, 0)
         if fit is None:
             self._coast()
+        elif stepped:
+            self.machine.fire(Trigger.REJECTED)
+            self.rollback.back_to_steady()
+            self._roll_back()
+            self.rejections.teeth, self.wear.tool.recent = [], []
         elif accepted:
             self._after_accepted(fit)
         else:
@@ -275,8 +289,9 @@ class Identification(Stateful):
             return self._release(Trigger.LOAD_CHANGED, leaving=True)
         if tracker.unexplained > LIMITS.no_fit and not tracker.mean_only:
             return self._release(Trigger.FIT_LOST)
-        self.machine.fire(self._how_it_fits())
-        self._remember(steady=self.machine.state is not State.LEAVING)
+        findings = self._findings()
+        self.machine.fire(self._how_it_fits() if findings.explains_force else Trigger.FITS_POORLY)
+        self._remember(findings, steady=self.machine.state is not State.LEAVING)
         self.wear.tool.cutting_s += self.setup.revolution_s
         if self.machine.rule.wear == UPDATED and self.config.monitoring.enabled:
             if len(self.wear.tool.recent) == wear.LIMITS.held_revolutions:  # so one is about to count
@@ -288,12 +303,21 @@ class Identification(Stateful):
             self._release(Trigger.LET_GO)
         elif tracker.mean_only:
             self._look_for_angle()
+        elif better := self.review.add(tracker, self.zero, self._samples, self.first_index, self.saturation):
+            self._use(better.window.setup)
+            tracker.refit(better, self.saturation)
+            self.exits, self.quality.sums = (
+                ExitDetector(tracker.kc, tracker.model_error),
+                0 * self.quality.sums,
+            )
 
     def _how_it_fits(self) -> Trigger:
         if self.exits.falling:
             return Trigger.FITS_BUT_FALLS
         if self.setup.lost_teeth:
             return Trigger.FITS_WITHOUT_TOOTH
+        if self.tracker.mean_only and not self.zero.measured:
+            return Trigger.FITS_WITHOUT_ZERO
         if self.excused > LIMITS.excused_revolutions - LIMITS.settling_revolutions:
             return Trigger.FITS_SOON_AFTER_CHANGE
         return Trigger.FITS_SOON_AFTER_AIR if self.rollback.provisional else Trigger.FITS
@@ -316,11 +340,8 @@ class Identification(Stateful):
     def _lose_teeth(self, setup: Setup) -> None:
         new = setup.lost_teeth & ~self.setup.lost_teeth
         self._use(setup)
-        self._report_breakage(new.bit_length() - 1 if new else None)
-
-    def _report_breakage(self, tooth: int | None) -> None:
-        if tooth is not None and self.config.monitoring.enabled:
-            self.events.append(breakage.event(tooth))
+        if new and self.config.monitoring.enabled:
+            self.events.append(breakage.event(new.bit_length() - 1))
 
     def _release(self, cause: Trigger, leaving: bool = False) -> None:
         """Let the lock go. If the force is the cause, undo what was learned since it was last steady."""
@@ -369,17 +390,31 @@ class Identification(Stateful):
             self._track(fit)
 
     def _track(self, fit: Fit) -> tuple[Conditioned, Floats]:
+        if fit.window.setup.axes != self.setup.axes:
+            self._remount(fit.window)
         self._lose_teeth(fit.window.setup)
         if not fit.window.mean_only:
             self.finder.drop_held()
         self.quality.forget(self.setup.samples_per_turn)
-        tracker, before = self.tracker, self.finder.last_cut
+        tracker, self.review = self.tracker, Review()
         begun = tracker.begin(fit, self.saturation)
         self.exits = ExitDetector(tracker.kc, tracker.model_error)
         self.machine.fire(self._how_it_fits())
-        if before and not tracker.mean_only and not self.setup.lost_teeth:
-            self._report_breakage(breakage.vanished_tooth(before, tracker.loads, tracker.runout))
         return begun
+
+    def _remount(self, window: Window) -> None:
+        remapping = channels.Remapping(self.setup.axes, window.setup.axes)
+        self.zero.remap(remapping)
+        self.saturation[:] = np.sort(remapping(self.saturation), axis=0)
+
+    def _lose_vanished_tooth(self, before: LastCut) -> None:
+        """A tooth that broke in air has been put down to run-out by the lock."""
+        tracker = self.tracker
+        if (tooth := breakage.vanished_tooth(before, tracker.loads, tracker.runout)) is not None:
+            self._lose_teeth(self.setup.without(tooth))
+            for a in range(SIZE)[RUNOUT]:
+                tracker.filter.reset(a, 0.0, math.hypot(*before.runout_mm) + 1e-4)
+            self._adapt()
 
     def _lock(self, fit: Fit | None) -> None:
         """Track a lock, if there is one, and give the estimators the samples that it was found on."""
@@ -398,10 +433,18 @@ class Identification(Stateful):
         self.clipped += int(clipped.sum())
         self.wear.tool.cutting_s += (len(samples) - revolution / 2) / self.config.signal.sample_rate_hz
         if window.use.any():
+            if (
+                self.bank.pairs
+                and abs(math.log(abs(self.bank.lead_law()[0] / fit.kc) + 1e-9)) > LIMITS.other_kc
+            ):
+                self.bank.pairs = 0
             self.bank.start(fit.parameters[LAW], fit.window.channels)
             for start in range(0, len(samples), revolution):
                 part = window.part(start, start + revolution)
                 self._estimate(part, int(part.use.sum()))
                 self.quality.add(self.first_index - len(samples) + start, part, self.bank.lead_law(), zero)
         undo.steady = []
-        self._remember(steady=True)
+        before = finder.last_cut
+        if before and not self.tracker.mean_only and not self.setup.lost_teeth:
+            self._lose_vanished_tooth(before)
+        self._remember(self._findings(), steady=True)

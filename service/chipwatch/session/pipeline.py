@@ -10,6 +10,7 @@ from chipwatch.config import CutConfig, SessionConfig, check_cut
 from chipwatch.errors import InputError
 from chipwatch.mechanics import prediction
 from chipwatch.mechanics.geometry import NO_RUNOUT
+from chipwatch.numerics.compiled import Floats
 from chipwatch.protocol.block import MAX_GAP_S, MAX_INDEX, Block
 from chipwatch.protocol.commands import Command, Conditions, CutChange, PredictRequest, ToolChange
 from chipwatch.protocol.results import Estimate, Event, Prediction, Profile, Waveform
@@ -54,7 +55,7 @@ class Pipeline:
     def push(self, block: Block) -> list[Output]:
         """Take a block in. Samples already seen are ignored, and a jump forward is a gap."""
         out: list[Output] = []
-        stream, (samples, any_unusable) = self.stream, self._map.samples(block)
+        stream, (samples, any_unusable) = self.stream, self._mapped(block)
         if not 0 <= block.index <= MAX_INDEX - len(samples):
             raise InputError("bad_block", f"index must lie between 0 and {MAX_INDEX}")
         if block.index - stream.next_index > MAX_GAP_S * self._rate:
@@ -74,6 +75,8 @@ class Pipeline:
             if any_unusable:
                 stream.invalid += channels.count_unusable(part)
             self.session.take(part)
+            if self.session.setup.axes is not self._map.axes:  # the mounting has been found
+                samples, _ = self._mapped(block)
             self._advance(len(part), out, publish=len(part) == to_publication)
         return out
 
@@ -135,6 +138,11 @@ class Pipeline:
     @classmethod
     def restore(cls, config: SessionConfig, data: bytes) -> Self:
         return cls(config, checkpoint.loads(config, data))
+
+    def _mapped(self, block: Block) -> tuple[Floats, bool]:
+        if self.session.setup.axes is not self._map.axes:
+            self._map = channels.ChannelMap(self.config.signal, self.session.setup.axes)
+        return self._map.samples(block)
 
     def _checked(self, conditions: Conditions) -> CutConfig:
         cut = conditions.applied_to(self.cut)

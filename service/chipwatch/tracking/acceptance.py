@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chipwatch.mechanics.discs import forces
-from chipwatch.mechanics.laws import typical_law
 from chipwatch.sensor.statistics import Summary, summarise
 from chipwatch.sensor.zero import AMPLIFIER, Zero
 from chipwatch.tracking import search
@@ -31,6 +29,7 @@ class Limits:
     clean: float = 0.9  # share explained; only such a fit vouches for a zero that is large against the force
     mimicked_offset: float = 0.1  # of the force, that model error may pass off as a zero
     largest_offset: float = 0.5  # of the force, that is believed however old the zero is
+    stray_weight: float = 0.25  # of the square of what exceeds that, against the misfit
     wild_offset: float = 1.5  # of the force, beyond that
     rushing: float = 0.3  # share a revolution, by which no full cut's force moves
     steady: float = 0.025  # share by which it may move over a window
@@ -45,6 +44,7 @@ class Limits:
     hidden_ripple: float = 0.3  # of the noise's variance
     no_ripple: float = 0.02  # of the force
     clear_mean: float = 4.5  # squared mean over variance, where the zero is unknown
+    zero_sigmas: float = 3.0  # of an unmeasured zero: a smaller constant is taken for the amplifier's
     other_motion: float = 0.03  # of the force: if more moves it, the missing ripple counts against a cut
 
 
@@ -78,6 +78,18 @@ def stray_offset(fit: Fit) -> float:
     )
     allowed = min(allowed, LIMITS.largest_offset * fit.force_rms + AMPLIFIER.unmeasured_n)
     return max(math.hypot(*fit.parameters[OFFSET][:2]) - allowed, 0)
+
+
+def stray_misfit(fit: Fit) -> float:
+    """What an unbelievable zero counts for, beside the misfit."""
+    return 0.0 if fit.window.setup.zero_between_teeth else LIMITS.stray_weight * stray_offset(fit) ** 2
+
+
+def suits_a_metal(setup: Setup, kc: complex) -> bool:
+    lowest, highest = LIMITS.metal_kc
+    return search.points_right(kc) and (
+        lowest <= kc.real <= highest or bool(setup.config.initial_coefficients)
+    )
 
 
 def points_right(fit: Fit) -> bool:
@@ -125,13 +137,14 @@ def is_sharp(fit: Fit) -> bool:
 
 def kc_from_mean(setup: Setup, zero: Zero, seen: Summary) -> complex | None:
     """Tangential + i radial kc, if these samples may be a cut whose tooth ripple is lost in the noise."""
-    geometry, law = setup.geometry, typical_law()
-    law[2] = 0
-    mean = complex(*(seen.mean[:2] - zero.value[:2]))
-    kc = mean / complex(*forces(geometry.mean_row[None, :].copy(), law)[0, :2])
-    hidden = (abs(kc) * geometry.least_ripple) ** 2 < LIMITS.hidden_ripple * seen.variance
-    hidden = hidden or geometry.least_ripple < LIMITS.no_ripple * geometry.unit_rms
-    clear = zero.measured or abs(mean) ** 2 > LIMITS.clear_mean * seen.variance
+    geometry, mean = setup.geometry, seen.mean[:2] - zero.value[:2]
+    kc = geometry.kc_from_mean(mean)
+    # Without a zero, a constant is the amplifier's wherever a usual tool would show some ripple.
+    ripple = geometry.least_ripple if zero.measured else geometry.unit_ripple
+    hidden = (abs(kc) * ripple) ** 2 < LIMITS.hidden_ripple * seen.variance
+    hidden = hidden or (zero.measured and ripple < LIMITS.no_ripple * geometry.unit_rms)
+    least = max(LIMITS.clear_mean * seen.variance, (LIMITS.zero_sigmas * AMPLIFIER.unmeasured_n) ** 2)
+    clear = zero.measured or mean @ mean > least
     possible = not setup.zero_between_teeth and seen.variance > 0
     return kc if hidden and clear and possible and search.points_right(kc) else None
 
@@ -140,7 +153,7 @@ def mean_fit(window: Window, patterned: bool) -> Fit | None:
     """A fit of the mean force alone, for a cut that shows no angle; if `patterned`, not a sharp one yet."""
     seen, geometry = summarise(window.samples[window.ok]), window.setup.geometry
     kc = kc_from_mean(window.setup, window.zero, seen)
-    if kc is None or not LIMITS.metal_kc[0] <= kc.real <= LIMITS.metal_kc[1]:
+    if kc is None or not suits_a_metal(window.setup, kc):
         return None
     if not patterned and seen.structured > (LIMITS.other_motion * kc.real * geometry.unit_rms) ** 2:
         return None

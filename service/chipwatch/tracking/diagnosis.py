@@ -1,17 +1,18 @@
 """Why a signal does not fit its configuration: try the usual mistakes, and name the one that fits."""
 
+import json
 import math
 from collections.abc import Iterator
-from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from chipwatch.config import MAX_TEETH
+from chipwatch.config import MAX_TEETH, AxesConfig, ModesConfig
+from chipwatch.mechanics.geometry import TURN
 from chipwatch.protocol.results import Notice
 from chipwatch.sensor.channels import ANGLE
-from chipwatch.tracking import acceptance, search
+from chipwatch.tracking import acceptance, hypotheses, modal, mounting, search
 from chipwatch.tracking.fit import Fit, Window, rough_fit
 
 
@@ -21,8 +22,8 @@ class Limits:
     chance_chi2: float = 25.0  # that an alternative must gain
     tried: int = 4  # alternatives that get a full fit, by their score in the coarse search
     depths: tuple[float, ...] = (0.5, 0.75, 1.4, 2)  # times the configured radial depth
-    stray_weight: float = 0.25  # of an unbelievable zero's square, against the misfit
     change_cost: float = 0.05  # of the misfit: among equal fits, the fewest changes are the likeliest mistake
+    amplified: float = 1.5  # a harmonic over what the mean force lets a rigid dynamometer show: it rings
     peak_share: float = 0.02  # of the power, from which a frequency is worth naming
 
 
@@ -40,58 +41,58 @@ class Alternative(NamedTuple):
     other_depth: bool
 
 
-def _remapped(window: Window, swap: bool, x_sign: int, y_sign: int) -> tuple[Window, list[str]]:
-    if (swap, x_sign, y_sign) == (False, 1, 1):
-        return window, []
-    order, signs = [1, 0] if swap else [0, 1], np.array([x_sign, y_sign])
-    samples, zero = window.samples.copy(), deepcopy(window.zero)
-    samples[:, :2] = samples[:, order] * signs
-    zero.value[:2] = zero.value[order] * signs
-    axes = window.setup.config.signal.axes
-    names = [(axes.x, axes.y)[source] for source in order]
-    x, y = (
-        name if sign > 0 else f"-{name}".removeprefix("--") for name, sign in zip(names, signs, strict=True)
-    )
-    return replace(window, samples=samples, zero=zero), [f'signal.axes x = "{x}", y = "{y}"']
+Change = dict[str, Any]  # of the configuration, by dotted key
 
 
-def _alternatives(window: Window) -> Iterator[tuple[Window, list[str]]]:
+def _alternatives(window: Window) -> Iterator[tuple[Window, Change]]:
     setup = window.setup
     config, tool = setup.config, setup.config.tool
-    directions: list[tuple[Window, list[str]]] = [(window, [])]
+    directions: list[tuple[Window, Change]] = [(window, {})]
     if setup.cut.radial_depth_mm < 0.99 * tool.diameter_mm:
         other = "up" if setup.cut.direction == "down" else "down"
-        turned = replace(setup, cut=setup.cut.model_copy(update={"direction": other}))
-        directions.append((replace(window, setup=turned), [f'cut.direction = "{other}"']))
-    for base, changes in directions:
-        for swap in (False, True) if config.signal.frame == "machine" else (False,):
-            for signs in (
-                ((1, 1), (-1, 1), (1, -1), (-1, -1)) if config.signal.frame == "machine" else ((1, 1),)
-            ):
-                remapped, more = _remapped(base, swap, *signs)
-                if changes or more:
-                    yield remapped, changes + more
+        turned = setup.under(setup.cut.model_copy(update={"direction": other}))
+        directions.append((replace(window, setup=turned), {"cut.direction": other}))
+    yield from directions[1:]
+    for base, change in directions:
+        yield from ((other, change | _axes(other)) for other in mounting.others(base))
     for teeth in range(1, min(max(6, tool.teeth + 2), MAX_TEETH) + 1):
         if teeth != tool.teeth:
             other_tool = tool.model_copy(update={"teeth": teeth, "pitch_deg": None})
             changed = replace(setup, config=config.model_copy(update={"tool": other_tool}), lost_teeth=0)
-            yield replace(window, setup=changed), [f"tool.teeth = {teeth}"]
+            yield replace(window, setup=changed), {"tool.teeth": teeth}
 
 
-def _other_depths(window: Window) -> Iterator[tuple[Window, list[str]]]:
+def _axes(window: Window) -> Change:
+    return {"signal.axes": window.setup.axes.model_dump()}
+
+
+def _other_depths(window: Window) -> Iterator[tuple[Window, Change]]:
     cut, diameter = window.setup.cut, window.setup.config.tool.diameter_mm
     for depth in sorted({min(cut.radial_depth_mm * factor, diameter) for factor in LIMITS.depths}):
         if depth != cut.radial_depth_mm:
             changed = window.setup.under(cut.model_copy(update={"radial_depth_mm": depth}))
-            yield replace(window, setup=changed), [f"cut.radial_depth_mm nearer to {depth:.3g}"]
+            yield replace(window, setup=changed), {"cut.radial_depth_mm": float(f"{depth:.3g}")}
 
 
 def _badness(fit: Fit) -> float:
-    return fit.misfit + (
-        0.0
-        if fit.window.setup.zero_between_teeth
-        else LIMITS.stray_weight * acceptance.stray_offset(fit) ** 2
-    )
+    return fit.misfit + acceptance.stray_misfit(fit)
+
+
+def _said(key: str, value: Any) -> str:
+    """As TOML, where it can be pasted."""
+    if key == "signal.axes":
+        return f"signal.{mounting.as_toml(AxesConfig(**value))}"
+    if key == "angle_deg":
+        return f"angle_deg left out, or {value:+.0f}° added to it"
+    return f"{key} nearer to {value}" if isinstance(value, float) else f"{key} = {json.dumps(value)}"
+
+
+def _as_patch(change: Change) -> dict[str, Any]:
+    patch: dict[str, Any] = {}
+    for key, value in change.items():
+        section, name = key.split(".")
+        patch.setdefault(section, {})[name] = value
+    return patch
 
 
 def _far_better(fit: Fit, configured: Fit | None) -> bool:
@@ -111,43 +112,43 @@ def better_configuration(window: Window, configured: Fit | None, engaged: bool) 
 
     Depths are tried only if the tool is surely `engaged`.
     """
-    thin = window.thinned()
-    scored = [
-        (other.starts(), other, changes)
-        for other, changes in (*_alternatives(thin), *(_other_depths(thin) if engaged else ()))
-    ]
-    scored.sort(key=lambda item: -item[0][0].explained)
+    thin = replace(window, setup=replace(window.setup, modes=ModesConfig())).thinned()
+    tried = (*_alternatives(thin), *(_other_depths(thin) if engaged else ()))
+    scored = sorted(
+        ((other.starts(), other, change) for other, change in tried), key=lambda item: -item[0][0].explained
+    )
     fits = [
-        (rough_fit(other, starts), changes)
-        for starts, other, changes in scored[: LIMITS.tried]
+        (rough_fit(other, starts), change)
+        for starts, other, change in scored[: LIMITS.tried]
         if starts[0].explained > 0
     ]
     if window.encoder:
         fits += _without_encoder(thin)
-    fits = [(fit, changes) for fit, changes in fits if _far_better(fit, configured)]
+    if not any(acceptance.is_clean(fit) for fit, _ in fits):  # the right mounting may need modes
+        fits += [
+            (fit, _axes(fit.window)) for fit in map(hypotheses.with_modes, mounting.others(window)) if fit
+        ]
+    fits = [(fit, change) for fit, change in fits if _far_better(fit, configured)]
     if not fits:
         return None
-    fit, changes = min(fits, key=lambda item: _badness(item[0]) * (1 + LIMITS.change_cost * len(item[1])))
+    fit, change = min(fits, key=lambda item: _badness(item[0]) * (1 + LIMITS.change_cost * len(item[1])))
     notice = Notice(
         code="better_fit",
-        message=f"The signal fits far better with {' and '.join(changes)} "
+        message=f"The signal fits far better with {' and '.join(_said(*item) for item in change.items())} "
         f"(R² {1 - fit.misfit / fit.variance:.2f}). Check the configuration before trusting any number.",
+        advice=None if "angle_deg" in change else [_as_patch(change)],
     )
-    return Alternative(
-        notice,
-        acceptance.is_clean(fit),
-        fit.window.setup.cut.radial_depth_mm != window.setup.cut.radial_depth_mm,
-    )
+    return Alternative(notice, acceptance.is_clean(fit), "cut.radial_depth_mm" in change)
 
 
-def _without_encoder(window: Window) -> list[tuple[Fit, list[str]]]:
+def _without_encoder(window: Window) -> list[tuple[Fit, Change]]:
     samples = window.samples.copy()
     samples[:, ANGLE] = np.nan
     unaided = replace(window, samples=samples)
     fit, period = rough_fit(unaided, unaided.starts()), window.setup.geometry.period
     middle = np.flatnonzero(window.ok)[window.count // 2]
     error = (fit.angles[middle] - window.samples[middle, ANGLE] + period / 2) % period - period / 2
-    return [(fit, [f"angle_deg left out, or {math.degrees(error):+.0f}° added to it"])]
+    return [(fit, {"angle_deg": math.degrees(error)})]
 
 
 def implausible(fit: Fit) -> Notice:
@@ -158,8 +159,30 @@ def implausible(fit: Fit) -> Notice:
     )
 
 
+def _resonance(window: Window) -> Notice | None:
+    if (found := hypotheses.periodic_force(window)) is None:
+        return None
+    problem, order = modal.Problem(window, found), int(found.powers.argmax()) + 1
+    if problem.amplification(order) < LIMITS.amplified:
+        return None
+    hz = found.frequencies[order] * window.setup.config.signal.sample_rate_hz / TURN
+    message = (
+        f"The force repeats with the teeth, but is far too strong at {hz:.0f} Hz, "
+        f"{order / window.setup.config.tool.teeth:.3g} times the tooth passing: "
+        "a resonance of the dynamometer. "
+    )
+    if search.points_right(window.mean_kc):
+        message += f"The mean force alone gives kc = {window.mean_kc.real:.0f} N/mm²"
+        message += (
+            ". " if window.zero.measured else ", if the amplifier's zero is 0; some air would measure it. "
+        )
+    return Notice(code="resonance", message=f"{message}Check the tool, depths, axes and scale, or the speed.")
+
+
 def no_pattern(window: Window) -> Notice:
     """Say what was looked for, and what is there instead."""
+    if resonance := _resonance(window):
+        return resonance
     setup = window.setup
     centred = np.where(
         window.ok[:, None], window.samples[:, :2] - window.samples[window.ok, :2].mean(axis=0), 0

@@ -11,7 +11,7 @@ from chipwatch.protocol.results import Notice
 from chipwatch.sensor import channels, faults
 from chipwatch.sensor.statistics import Summary, summarise
 from chipwatch.sensor.zero import AMPLIFIER, Zero
-from chipwatch.tracking import acceptance, diagnosis, hypotheses
+from chipwatch.tracking import acceptance, diagnosis, hypotheses, mounting
 from chipwatch.tracking.air import Air
 from chipwatch.tracking.fit import Fit, Window, polish
 from chipwatch.tracking.setup import Setup
@@ -22,8 +22,6 @@ stored(Notice)
 
 @dataclass(frozen=True)
 class Limits:
-    most_revolutions: int = 12  # of a window, unless that is more than the next
-    most_samples: int = 48_000
     fewest_revolutions: float = 1.2  # with less, speed and run-out cannot be told apart
     mean_revolutions: int = 3  # without a sharp angle, before the mean force is resorted to
     explain_revolutions: int = 4  # without a lock, before the user is told why
@@ -68,6 +66,7 @@ class AngleFinder(Stateful):
     def __init__(self, zero: Zero, machine: Machine) -> None:
         self._zero, self._machine, self.air = zero, machine, Air(zero)
         self.last_cut: LastCut | None = None
+        self.mounted = False  # a lock has settled the mounting
         self.restart()
 
     def restart(self) -> None:
@@ -124,7 +123,7 @@ class AngleFinder(Stateful):
         if self.held and not size / LIMITS.jump <= self.sizes[-len(self.held)] <= LIMITS.jump * size:
             self._machine.fire(Trigger.FORCE_UNSTEADY)
             self.next_attempt = min(self.next_attempt, self.age + LIMITS.explain_revolutions)
-        self.held = [*self.held, samples.copy()][-_most_revolutions(setup) :]
+        self.held = [*self.held, samples.copy()][-setup.window_revolutions :]
         self.sizes = [*self.sizes, size][-LIMITS.sizes_kept :]
         self.age += 1
 
@@ -152,47 +151,58 @@ class AngleFinder(Stateful):
         if not self.last_cut and not self.notice:
             self.notice = diagnosis.NO_CUTTING_FORCE
 
-    def _window(self, setup: Setup, saturation: Floats, revolutions: int) -> Window:
-        samples = np.concatenate(self.held[-revolutions:])
-        faults.update_saturation(samples, faults.configured_saturation(setup.config.signal), saturation)
-        ok = ~(np.isnan(samples[:, 0]) | faults.spikes(samples) | faults.clipped(samples, saturation))
-        return Window(setup, samples, ok, self._zero)
-
     def _plan_next_attempt(self, setup: Setup) -> None:
         """The longer the wait, the rarer the attempts."""
-        age, most, longest_s = self.age, LIMITS.most_revolutions, LIMITS.longest_pause_s
+        age, most, longest_s = self.age, setup.window_revolutions, LIMITS.longest_pause_s
         pause = age // (8 if age < 8 or self._may_be_entering(setup) else 3)
         if self._machine.locked:
             pause, longest_s = age if age >= most else min(age, most - age), 4 * longest_s
         self.next_attempt = age + max(1, min(pause, round(longest_s / setup.revolution_s)))
 
-    def attempt(self, setup: Setup, saturation: Floats) -> Fit | None:
+    def attempt(self, setup: Setup, saturation: Floats, last_chance: bool = False) -> Fit | None:
         """Try to lock on the revolutions held: on all of them, else on the last few."""
         self._plan_next_attempt(setup)
         if self._may_be_entering(setup) and not self._machine.locked and self._is_creeping():
             return None
-        held, tail = len(self.held), min(len(self.held), max(2, self.age // 3))
+        held, tail, untried = len(self.held), min(len(self.held), max(2, self.age // 3)), True
         for count in sorted({held, tail, min(held, max(tail, 4))}, reverse=True):
             first, last, steady_only = self.sizes[-count], self.sizes[-1], self._needs_steady_force
             if steady_only and not last / LIMITS.unsteady <= first <= LIMITS.unsteady * last:
                 continue
-            window = self._window(setup, saturation, count)
+            window = Window.of(setup, self.held[-count:], self._zero, saturation)
             fewest = 0.99 if window.encoder and not steady_only else LIMITS.fewest_revolutions
             if window.count < 16 or window.revolutions < fewest:
                 continue
             explain = count == held and not (self._may_be_entering(setup) and last > LIMITS.rising * first)
-            found = self._find(window, explain)
+            rough, rivals = self._best_fit(window), []
+            if self._seeks_mounting(setup) and (untried or (rough and acceptance.has_pattern(rough))):
+                rivals, untried = mounting.fitting(window, rough), False
+                rough = rivals[0] if rivals and rough not in rivals else rough
+                window = mounting.remounted(window, rough.window.setup.axes) if rough else window
+            found = self._find(window, rough, explain)
             if found and self._is_credible(found) and self._is_engaged(found):
-                return self._accept(window, found)
+                if len(rivals) < 2 or found.window.mean_only:
+                    return self._accept(window, found)
+                waited = last_chance or self.age >= setup.window_revolutions
+                return self._accept_unclear(window, found, setup, rivals) if waited else None
             if self._machine.in_air or not self.held:
                 break
         return None
 
-    def _find(self, window: Window, explain: bool) -> Fit | None:
+    def _seeks_mounting(self, setup: Setup) -> bool:
+        return setup.config.signal.find_mounting and not self.mounted
+
+    def _accept_unclear(self, window: Window, found: Fit, setup: Setup, rivals: list[Fit]) -> Fit | None:
+        """Of several mountings none is adopted. If the present one is among them, it stays."""
+        fit = self._accept(window, found) if window.setup.axes == setup.axes else None
+        self.notice = self.notice if self._is_refuted else mounting.unclear(rivals)
+        return fit
+
+    def _find(self, window: Window, rough: Fit | None, explain: bool) -> Fit | None:
         """A fit of the angle, or else of the mean force, unless that is being tracked already."""
-        rough, long_enough = self._best_fit(window), window.revolutions >= LIMITS.mean_revolutions
+        long_enough = window.revolutions >= LIMITS.mean_revolutions
         found = rough if rough and acceptance.has_pattern(rough) else None
-        may_grow = window.revolutions <= _most_revolutions(window.setup) - 1
+        may_grow = window.revolutions <= window.setup.window_revolutions - 1
         vague = found is not None and may_grow and not acceptance.is_sharp(found)
         if self._machine.locked or not long_enough:
             found = None if vague else found
@@ -252,6 +262,7 @@ class AngleFinder(Stateful):
                 self._postpone_diagnosis(window.setup)
                 return None
         fit = polish(window, rough, last.runout_mm if last else None)
+        self.mounted |= not window.mean_only
         if self.air.variance is None:
             self.air.variance = fit.white * window.setup.lag
         return fit
@@ -269,10 +280,10 @@ class AngleFinder(Stateful):
         setup, seen = window.setup, summarise(window.samples[window.ok])
         if self.age >= self.next_diagnosis and (seen.structured or not _is_finely_sampled(setup)):
             self._postpone_diagnosis(setup)
-            engaged = self.age >= LIMITS.most_revolutions or not self._may_be_entering(setup)
+            engaged = self.age >= setup.window_revolutions or not self._may_be_entering(setup)
             better = diagnosis.better_configuration(window, rough, engaged)
             self.notice = better.notice if better else diagnosis.no_pattern(window) if engaged else None
-        if self._is_refuted:
+        if self.notice and self.notice.code in ("better_fit", "mounting_unclear", "resonance"):
             return
         near_zero = self.air.shift(seen) < (3 * AMPLIFIER.unmeasured_n) ** 2
         faint = near_zero and seen.variance < self.air.least_ripple(setup, self._last_kc) ** 2
@@ -283,10 +294,6 @@ class AngleFinder(Stateful):
             self._rest(seen, new_kind=True)
         elif not self.notice and not self._may_be_entering(setup):
             self.notice = diagnosis.no_pattern(window)
-
-
-def _most_revolutions(setup: Setup) -> int:
-    return min(LIMITS.most_revolutions, max(4, LIMITS.most_samples // setup.revolution))
 
 
 def _is_finely_sampled(setup: Setup) -> bool:

@@ -1,7 +1,7 @@
 """A least-squares fit of the whole model to a few revolutions, with nothing known beforehand."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from chipwatch.mechanics.geometry import TURN
 from chipwatch.mechanics.laws import typical_law
 from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.numerics.linalg import inverse, times
-from chipwatch.sensor import band_limit
+from chipwatch.sensor import band_limit, faults
 from chipwatch.sensor.channels import ANGLE
 from chipwatch.sensor.statistics import noise_floor, scatter
 from chipwatch.sensor.zero import Zero
@@ -63,6 +63,15 @@ class Window:
     zero: Zero
     stride: int = 1
     mean_only: bool = False
+    offset: Floats = field(default_factory=lambda: np.zeros(3))  # from the zero, as far as it is known
+
+    @classmethod
+    def of(cls, setup: Setup, revolutions: list[Floats], zero: Zero, saturation: Floats) -> "Window":
+        """Also notes in `saturation` where these samples clip."""
+        samples = np.concatenate(revolutions)
+        faults.update_saturation(samples, faults.configured_saturation(setup.config.signal), saturation)
+        ok = ~(np.isnan(samples[:, 0]) | faults.spikes(samples) | faults.clipped(samples, saturation))
+        return cls(setup, samples, ok, zero)
 
     @cached_property
     def count(self) -> int:
@@ -97,6 +106,12 @@ class Window:
     def floor(self) -> Floats:
         """The most white noise that each channel can hold, before the band limit."""
         return noise_floor(np.nan_to_num(self.samples[:, :3].T), self.ok)
+
+    @cached_property
+    def mean_kc(self) -> complex:
+        """Tangential + i radial, from the mean force alone."""
+        mean = self.samples[self.ok, :2].mean(axis=0) - (self.zero.value + self.offset)[:2]
+        return self.setup.geometry.kc_from_mean(mean)
 
     def thinned(self) -> "Window":
         stride = (
@@ -208,11 +223,11 @@ class Fit:
         window, mean = self.window, np.zeros(SIZE)
         spread = spreads(window.setup.geometry.step_rad, self.kc, 1.0)
         mean[PHASE], mean[SPEED] = self.parameters[PHASE], window.setup.geometry.step_rad
-        mean[LAW] = typical_law(self.kc)
+        mean[LAW], mean[OFFSET] = typical_law(self.kc), window.offset
         if pinned:
             mean[OFFSET], spread[OFFSET] = self.parameters[OFFSET], 1e-6 * self.force_rms + 1e-12
         else:  # between teeth the zero shows for itself, whatever it was before
-            shows = window.setup.zero_between_teeth
+            shows = window.setup.zero_between_teeth and not (window.setup.rings and window.zero.measured)
             spread[OFFSET] = np.sqrt(window.zero.variance + shows * (self.force_rms + window.shift_n) ** 2)
             if window.setup.rings and not shows and not window.zero.measured:  # the modes were found so
                 spread[OFFSET] = 1e-6 * self.force_rms + 1e-12
@@ -291,7 +306,8 @@ def polish(window: Window, rough: Fit, known_runout: list[float] | None) -> Fit:
     if not window.setup.zero_between_teeth:
         variance = np.diag(rough.covariance)[OFFSET] * (MODEL_ERROR.hidden if rough.model_error else 1.0)
         if rough.model_error or not window.zero.measured:
-            parameters[OFFSET] *= regression.offset_trust(parameters[OFFSET], variance)
+            moved = parameters[OFFSET] - window.offset
+            parameters[OFFSET] = window.offset + moved * regression.offset_trust(moved, variance)
     if known_runout is not None and not window.encoder:
         shifts = np.arange(round(TURN / geometry.period)) * geometry.period
         turned = complex(*parameters[RUNOUT]) * np.exp(-1j * shifts)

@@ -52,7 +52,7 @@ def rms_values(spectrum: Complexes) -> Complexes:
 
 
 def _filled(window: Window) -> Floats:
-    at, values = window.positions, window.samples[window.ok, :2] - window.zero.value[:2]
+    at, values = window.positions, window.samples[window.ok, :2] - (window.zero.value + window.offset)[:2]
     return np.array([np.interp(at, at[window.ok], column) for column in values.T])
 
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 from chipwatch.config import ModesConfig
-from chipwatch.tracking import acceptance, harmonics, modal, search
+from chipwatch.tracking import acceptance, harmonics, modal
 from chipwatch.tracking.fit import Fit, Window, converge
-from chipwatch.tracking.parameters import OFFSET, KC, RADIAL_KC
+from chipwatch.tracking.parameters import OFFSET
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,11 @@ def badness(fit: Fit) -> float:
     """Model error in N². A rigid model explains amplified ripple by moving the zero, so that counts too."""
     zero = fit.window.zero
     allowed = LIMITS.zero_sigmas * math.sqrt(zero.variance[:2].sum()) + LIMITS.zero_share * fit.force_rms
-    moved = max(math.hypot(*fit.parameters[OFFSET][:2]) - allowed, 0.0) if zero.measured else 0.0
+    moved = (
+        max(math.hypot(*(fit.parameters[OFFSET] - fit.window.offset)[:2]) - allowed, 0.0)
+        if zero.measured
+        else 0.0
+    )
     return fit.model_error + moved**2
 
 
@@ -72,13 +76,12 @@ def periodic_force(window: Window) -> harmonics.Harmonics | None:
 
 
 def with_modes(window: Window) -> Fit | None:
-    """The fit with modes found afresh, which may be none. None if the mean force cannot be this cut's."""
-    if (found := periodic_force(window)) is None:
-        return None
-    problem = modal.Problem(window, found)
-    if not problem.has_room or not search.points_right(complex(*problem.first[[KC, RADIAL_KC]])):
+    """The fit with modes found afresh, if any. None if the mean force cannot be this cut's."""
+    found = periodic_force(window) if acceptance.suits_a_metal(window.setup, window.mean_kc) else None
+    if found is None or not (problem := modal.Problem(window, found)).has_room:
         return None
     solution = problem.solve()
+    solution.parameters[OFFSET] = window.offset
     setup = replace(window.setup, modes=problem.published(solution))
     return converge(Fit(replace(window, setup=setup), solution.parameters))
 

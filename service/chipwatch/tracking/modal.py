@@ -20,18 +20,17 @@ from chipwatch.tracking import regression
 from chipwatch.tracking.fit import Window
 from chipwatch.tracking.harmonics import Harmonics, rms_values
 from chipwatch.tracking.parameters import (
-    RUNOUT,
-    OFFSET,
-    LAW,
-    TREND,
-    PHASE,
-    SPEED,
-    KC,
-    RADIAL_KC,
-    SIZE,
-    LOWEST,
-    HIGHEST,
     BEARS_ON,
+    HIGHEST,
+    KC,
+    LAW,
+    LOWEST,
+    PHASE,
+    RADIAL_KC,
+    RUNOUT,
+    SIZE,
+    SPEED,
+    TREND,
     spreads,
 )
 from chipwatch.tracking.regression import MODEL_ERROR
@@ -41,7 +40,7 @@ from chipwatch.tracking.regression import MODEL_ERROR
 class Limits:
     lowest_hz: float = 250.0  # a table dynamometer with a workpiece that rings lower is unfit for milling
     dampings: tuple[float, ...] = (0.025, 0.06, 0.13)  # that are searched
-    damping_range: tuple[float, float] = (0.005, 0.4)
+    damping_range: tuple[float, float] = (0.012, 0.4)
     usual: tuple[float, float] = (
         0.05,
         0.4,
@@ -57,17 +56,17 @@ class Limits:
     starts: int = 4  # phases that are refined
     first_gain: float = 0.01  # share of the ripple's power that a starting mode must explain
     evidence_chi2: float = 10.0  # that a mode must gain
-    error_values: float = 130.0  # independent ones, of the misfit: so a mode must take a tenth off it
+    error_values: float = 200.0  # independent ones, of the misfit: so a mode must take 5 % off it
     iterations: int = 15
 
 
 LIMITS = Limits()
-_FREE = np.array([a for a in range(SIZE) if a not in (SPEED, TREND) and not BEARS_ON[a, 2]])
+_FREE = np.array([a for a in range(SIZE) if a not in (SPEED, TREND) and BEARS_ON[a, :2].all()])
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`modes` has a row for each: log frequency in rad a sample, log damping, share. `axes` says whose it is."""
+    """A row of `modes` is log frequency in rad a sample, log damping and share; `axes` has its axis."""
 
     parameters: Floats
     modes: Floats
@@ -99,9 +98,7 @@ class Problem:
         self._highest = np.array([math.log(self._frequencies[-1]), math.log(high), LIMITS.most_share])
         first = np.zeros(SIZE)
         first[SPEED], first[LAW] = harmonics.speed, typical_law()
-        self.linearise(first)
-        by_kc = self._slopes[:, np.isin(_FREE, (KC, RADIAL_KC)), 0].real
-        first[[KC, RADIAL_KC]] = np.linalg.lstsq(by_kc, self.seen[:, 0].real)[0]
+        first[[KC, RADIAL_KC]] = window.mean_kc.real, window.mean_kc.imag
         self.first = first
         self.weigh(self.seen)
 
@@ -109,6 +106,13 @@ class Problem:
     def has_room(self) -> bool:
         """The sample rate is high enough for a mode to show."""
         return bool(self._highest[0] > self._lowest[0])
+
+    def amplification(self, order: int) -> float:
+        """A harmonic's size over the rigid one that goes with the mean force, or with the other harmonics."""
+        self.linearise(self.first)
+        ratios = np.linalg.norm(self.seen, axis=0) / (np.linalg.norm(self._force, axis=0) + 1e-30)
+        teeth = self.window.setup.config.tool.teeth
+        return float(ratios[order] / min(np.median(ratios[::teeth][:5]), 1.0))
 
     def linearise(self, parameters: Floats) -> None:
         geometry, steps = self.window.setup.geometry, max(256, 1 << (3 * self._orders.size).bit_length())
@@ -119,7 +123,6 @@ class Problem:
         spectra = rms_values(spectra[..., : self._orders.size]) / steps
         self._at, self._force, self._slopes = parameters, spectra[:, 0], spectra[:, 1:]
         self._slopes[:, 0] = 0  # the phase is applied exactly
-        self._slopes[[0, 1], np.searchsorted(_FREE, [OFFSET.start, OFFSET.start + 1]), 0] = 1
 
     def weigh(self, residual: Complexes) -> None:
         harmonics, powers = self.harmonics, np.abs(residual[:, 1:]) ** 2
@@ -142,9 +145,8 @@ class Problem:
 
     @cached_property
     def _belief(self) -> tuple[Floats, Floats]:
-        """Mean and sigma of the parameters. An unmeasured zero is held at 0, or the modes would play with it."""
-        mean, spread, zero = self.first.copy(), spreads(1.0, abs(self.first[KC]) + 1, 1.0), self.window.zero
-        spread[OFFSET] = np.sqrt(zero.variance) * zero.measured + 1e-6
+        """Mean and sigma of the parameters. The zero is none of them: the modes would play with it."""
+        mean, spread = self.first.copy(), spreads(1.0, abs(self.first[KC]) + 1, 1.0)
         spread[PHASE] = 1e-6 if self.window.encoder else 1e3
         return mean[_FREE], spread[_FREE]
 
@@ -179,7 +181,7 @@ class Problem:
 
     def equations(self, solution: Solution) -> tuple[Floats, Floats]:
         modes, count, step = solution.modes, len(solution.axes), 1e-5
-        moved = np.concatenate([modes, modes + [step, 0, 0], modes + [0, step, 0], modes + [0, 0, step]])
+        moved = np.concatenate([modes, *(modes + step * along for along in np.eye(3))])
         ringing = _filters(moved).ringing(self._frequencies).reshape(4, count, self._orders.size)
         turned, rigid = (
             np.exp(1j * self._orders * solution.parameters[PHASE]),
@@ -241,7 +243,7 @@ class Problem:
         return modes, _filters(modes).ringing(self._frequencies)
 
     def _best_modes(self, rigid: Complexes, residuals: Complexes) -> tuple[Floats, Complexes, Floats]:
-        """For each of one axis's `residuals`: the mode that explains most, its ringing, and the power gained."""
+        """For each of an axis's `residuals`: the best mode, its ringing, and the power gained."""
         modes, ringing = self._candidates
         agreement = ((residuals.conj() * rigid) @ ringing.T).real
         power = np.abs(ringing) ** 2 @ np.abs(rigid) ** 2 + 1e-300

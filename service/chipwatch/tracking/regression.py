@@ -17,7 +17,7 @@ from chipwatch.tracking.setup import Setup
 class ModelError:
     noise_floor: float = 1e-3  # of the force: no signal is believed to be cleaner
     mean: float = 0.015  # of the mean force, one sigma: a few per cent of cross-talk between the axes
-    harmonic: float = 0.04  # of a harmonic that rings, however well modes seem to fit it
+    harmonic: float = 0.07  # of a harmonic that rings, however well modes seem to fit it
     hidden: float = 6.0  # times the variance that shows: error that mimics an offset leaves no residual
     offset_chi2: float = 12.0  # beyond which an offset that only the model implies is beyond doubt
     faint_ripple: float = (

@@ -7,7 +7,7 @@ from chipwatch.mechanics.discs import RINGING, forces
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import Stateful
 from chipwatch.sensor import response
-from chipwatch.tracking.parameters import OFFSET, TREND, PHASE, SPEED, SIZE
+from chipwatch.tracking.parameters import OFFSET, PHASE, SIZE, SPEED, TREND
 from chipwatch.tracking.regression import Linear
 from chipwatch.tracking.setup import Setup
 

@@ -17,6 +17,8 @@ from chipwatch.sensor.response import Modes
 @dataclass(frozen=True)
 class Limits:
     fewest_samples: int = 24  # that can carry a fit
+    window_revolutions: int = 12  # at most, that are fitted together; fewer if they have more than the next
+    window_samples: int = 48_000
     error_values: float = 16.0  # independent values of the model error, a tooth and channel: a judgement
     ringing_decays: float = 4.0  # time constants, after which a mode no longer hides the zero
     softest_kc: float = 30.0  # N/mm²: less force is taken for air
@@ -65,6 +67,10 @@ class Setup:
     @cached_property
     def revolution_s(self) -> float:
         return self.revolution / self.config.signal.sample_rate_hz
+
+    @cached_property
+    def window_revolutions(self) -> int:
+        return min(LIMITS.window_revolutions, max(4, LIMITS.window_samples // self.revolution))
 
     @cached_property
     def geometry(self) -> Geometry:

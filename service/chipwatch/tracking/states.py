@@ -18,6 +18,8 @@ class State(StrEnum):
     PROVISIONAL = auto()  # locked so soon after air that the lock may yet be retracted
     TRACKING = auto()
     TOOTH_LOST = auto()
+    UNEXPLAINED = auto()  # the angle is tracked, but the model misses most of the force
+    UNZEROED = auto()  # a constant force and no measured zero: it may be the amplifier's
     LEAVING = auto()  # the force falls: an exit, unless it settles
     CHANGED = auto()  # new conditions were announced, and no sample has come since
     SETTLING = auto()  # a machine takes a moment to reach what was announced
@@ -33,11 +35,13 @@ class Trigger(Enum):
     LET_GO = auto()  # with nothing wrong with the force
     LOAD_CHANGED = auto()
     FIT_LOST = auto()
-    FITS = auto()  # a lock, or a revolution that is accepted; so are the next four
+    FITS = auto()  # a lock, or a revolution that is accepted; so are the next six
     FITS_SOON_AFTER_AIR = auto()
     FITS_SOON_AFTER_CHANGE = auto()
     FITS_WITHOUT_TOOTH = auto()
     FITS_BUT_FALLS = auto()
+    FITS_POORLY = auto()
+    FITS_WITHOUT_ZERO = auto()
     REJECTED = auto()
     FORCE_COLLAPSED = auto()
     TOO_FEW_SAMPLES = auto()
@@ -91,6 +95,8 @@ RULES = {
     State.PROVISIONAL: Rule("tracking", UPDATED, feeds_estimators=True),
     State.TRACKING: Rule("tracking", UPDATED, feeds_estimators=True),
     State.TOOTH_LOST: Rule("tracking", Paused("a tooth is broken"), feeds_estimators=True),
+    State.UNEXPLAINED: Rule("tracking", _NO_FIT, feeds_estimators=True),
+    State.UNZEROED: Rule("tracking", Paused("the zero has not been measured in air"), feeds_estimators=True),
     State.LEAVING: Rule("tracking", Paused("the force keeps falling"), feeds_estimators=True),
     State.CHANGED: Rule("tracking", _ANNOUNCED, feeds_estimators=True),
     State.SETTLING: Rule("tracking", _ANNOUNCED, feeds_estimators=True),
@@ -117,6 +123,8 @@ _STEPS: dict[Trigger, list[tuple[frozenset[State] | set[State], State]]] = {
     Trigger.FITS_SOON_AFTER_CHANGE: [(_ANY, State.SETTLING)],
     Trigger.FITS_WITHOUT_TOOTH: [(_ANY, State.TOOTH_LOST)],
     Trigger.FITS_BUT_FALLS: [(LOCKED, State.LEAVING)],
+    Trigger.FITS_POORLY: [(_ANY, State.UNEXPLAINED)],
+    Trigger.FITS_WITHOUT_ZERO: [(_ANY, State.UNZEROED)],
     Trigger.REJECTED: [(LOCKED, State.HOLDING)],
     Trigger.FORCE_COLLAPSED: [(LOCKED - {State.HOLDING}, State.COLLAPSED)],
     Trigger.TOO_FEW_SAMPLES: [(LOCKED - {State.HOLDING, State.CHANGED}, State.COASTING)],

@@ -12,7 +12,7 @@ from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.numerics.state import Stateful
 from chipwatch.sensor import band_limit, channels
 from chipwatch.sensor.zero import Zero
-from chipwatch.tracking import kalman, regression, revolution, screen
+from chipwatch.tracking import kalman, regression, revolution, screen, zero_step
 from chipwatch.tracking.fit import Fit
 from chipwatch.tracking.kalman import MOTION, Filter, Weighting
 from chipwatch.tracking.parameters import BEARS_ON, KC, LAW, OFFSET, PHASE, RUNOUT, SIZE, SPEED, TREND
@@ -57,7 +57,7 @@ class Tracker(Stateful):
     STATE = (
         "filter", "repeating", "mean_only", "encoder", "channels", "expected", "first_memory", "first_band",
         "kc", "model_error", "ripple", "uncertainty", "loads", "slip", "noise", "learned", "programmed_rpm",
-        "first_ringing", "floor",
+        "first_ringing", "floor", "since_jump",
     )  # fmt: skip
 
     def __init__(self, setup: Setup, zero: Zero) -> None:
@@ -72,6 +72,7 @@ class Tracker(Stateful):
         self.first_band = band_limit.at_rest(setup.geometry.columns)
         self.first_ringing = Ringing(setup.config.tool.teeth)
         self.floor = 0.0  # the most white noise that the lock's window could hold, x and y together
+        self.since_jump = 0  # revolutions since the mean force last jumped
         self.kc = 1.0
         self.model_error = self.ripple = 0.0  # recent variances, over the force's mean square
         self.uncertainty, self.loads = no_uncertainty(), np.zeros(setup.config.tool.teeth)
@@ -100,7 +101,9 @@ class Tracker(Stateful):
     @property
     def unexplained(self) -> float:
         """The share of the force's variation, noise apart, that the model misses."""
-        return self.model_error / max(self.ripple, LIMITS.least_ripple)
+        repeating = float(self.repeating.power[:2].sum()) / self.force_rms**2  # fast ringing passes for noise
+        missed = max(repeating - self.model_error, 0.0)
+        return (self.model_error + missed) / max(self.ripple + missed, LIMITS.least_ripple)
 
     @property
     def force_rms(self) -> float:
@@ -234,7 +237,7 @@ class Tracker(Stateful):
 
     def _find_uncertainty(self, matrix: Floats, weighting: Weighting, offset_variance: Floats) -> None:
         drifting = self._zero.measured and not self.setup.zero_between_teeth
-        drifted = self.filter.drifted(self._zero) if drifting else np.zeros(3)
+        drifted = (self.filter.drifted(self._zero) if drifting else np.zeros(3)) + self._zero.suspected
         self.uncertainty = uncertainty(self.filter.belief, matrix, weighting.errors, offset_variance, drifted)
 
     def fit_revolution(self) -> RevolutionFit | None:
@@ -273,6 +276,38 @@ class Tracker(Stateful):
             update=update,
         )
 
+    def follow_zero(self, fit: RevolutionFit) -> bool:
+        """Look for a step of the zero. Returns whether there was one, which voids the revolution's fit."""
+        zero, usable, self.since_jump = (
+            self._zero,
+            int(np.count_nonzero(self.current.ok)),
+            self.since_jump + 1,
+        )
+        noise = float((self.noise + self.setup.model_error_repeats * self.repeating.power)[:2].mean())
+        if jump := zero_step.jump(fit.linear, usable, noise, self.force_rms):
+            self.since_jump, self.learned = 0, 0
+            if jump.is_zero:
+                zero.step(jump.force_n, noise / usable)
+                return True
+            zero.suspected = (math.sqrt(zero.suspected) + math.hypot(*jump.force_n[:2])) ** 2
+        return False
+
+    def _release_zero(self) -> None:
+        """The force has settled after a jump that may have been the zero's: let the ripple decide."""
+        zero = self._zero
+        if zero.suspected and self.since_jump >= zero_step.LIMITS.steady_revolutions:
+            zero.step(np.zeros(3), zero.suspected)
+            self.filter.belief.covariance[OFFSET, OFFSET] += zero.suspected * np.eye(3)
+            zero.suspected = 0.0
+
+    def refit(self, fit: Fit, saturation: Floats) -> None:
+        """Go on from a better fit of the last revolutions, with what is known of the offsets."""
+        before = self.filter.belief
+        self.begin(fit, saturation)
+        for a in range(SIZE)[OFFSET]:
+            self.filter.reset(a, self.applied[a], math.sqrt(before.covariance[a, a]))
+        self.filter.belief.mean[OFFSET] += before.mean[OFFSET] - before.applied[OFFSET]
+
     def learn(self, fit: RevolutionFit) -> None:
         now, after = self.current, fit.update.belief
         step, slip = kalman.own_step(fit.equations, self.applied, after.applied[TREND] - self.applied[TREND])
@@ -296,6 +331,7 @@ class Tracker(Stateful):
         self.ripple += LIMITS.fade * (fit.ripple - self.ripple)
         if self.learned < LIMITS.settled_revolutions or self.learned % 4 == 0:
             self._find_uncertainty(fit.equations.matrix, fit.weighting, fit.update.offset_variance)
+        self._release_zero()
 
     def _follow_encoder(self, samples: Floats) -> None:
         if self.encoder:
