@@ -60,3 +60,22 @@ def run_recording(folder, name, start=0):
 
 def turning_forces(folder):
     return np.loadtxt(folder / "turning/f416_a100.lvm", skiprows=23, usecols=(1, 2)).T
+
+
+def repeated(folder, name, seconds=0.6, seed=0):
+    """A short excerpt's whole revolutions again and again, with a cross-fade and a little noise.
+
+    The waveform is real, and the length is not. Returns the configuration's fields too.
+    """
+    file = next(folder.glob(f"*/{name}*.csv"))
+    fields = tomllib.loads(file.with_name("cut.toml").read_text())
+    period = 288 if name.startswith("cut") else 188 if name.startswith("T9") else 377
+    excerpt = np.loadtxt(file, delimiter=",", skiprows=1)[:, -2:].T
+    one, fade = excerpt[:, :period].copy(), np.linspace(0, 1, 40)
+    one[:, :40] = fade * one[:, :40] + (1 - fade) * excerpt[:, period : period + 40]
+    count = round(seconds * fields["signal"]["sample_rate_hz"])
+    noise = np.random.default_rng(seed).normal(0, 0.005 * np.abs(one).max(), (2, count))
+    return fields, np.tile(one, count // period + 1)[:, :count] + noise
+
+
+EXCERPTS = ("T1_R007", "T1_R059", "T1_R297", "T1_R471", "T1_R574", "T9_R007")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tests.support.cuts import random_cut
+from tests.support.cuts import kc, random_cut, run
 
 LOWEST_HZ, HIGHEST_HZ = 400, 3000
 SLOWEST_RPM, FASTEST_RPM = 800, 24_000
@@ -54,3 +54,14 @@ def _modes(rng):
         (float(frequency), rng.uniform(0.02, 0.15), float(share), float(share * rng.uniform(-0.03, 0.03)))
         for frequency, share in zip(frequencies, shares, strict=True)
     ]
+
+
+def judge_ringing(seed):
+    """The last kc's error, whether its 95 % interval holds the truth, and the worst error without a warning."""
+    cut = ringing_cut(seed)
+    result = run(cut, estimators=["adaptive"], publish_interval_s=30 / cut.spindle_rpm)
+    found, truth = result.last.estimators["adaptive"], result.record.kc[-1]
+    unwarned = max((abs(result.error(e)) for e in result.estimates if kc(e) and not e.warnings), default=0.0)
+    if found.kc is None:
+        return math.inf, False, unwarned
+    return abs(found.kc / truth - 1), abs(found.kc - truth) <= 1.96 * found.kc_std, unwarned

@@ -8,7 +8,7 @@ from chipwatch.estimators.bank import Results
 from chipwatch.monitoring.breakage import has_idle_tooth
 from chipwatch.monitoring.findings import Findings
 from chipwatch.protocol.results import Notice
-from chipwatch.tracking import search
+from chipwatch.tracking import acceptance, search
 from chipwatch.tracking.exits import ExitDetector
 from chipwatch.tracking.setup import Setup
 from chipwatch.tracking.states import Machine, State
@@ -23,7 +23,6 @@ class Limits:
     load_change: float = 0.06  # of kc, plus two sigma up to the next: faster than wear
     load_margin: float = 0.03
     from_zero: float = 0.03  # one sigma of kc, relative
-    plausible_kc: tuple[float, float] = (100, 20_000)  # N/mm², from plastics to hardened steel at a thin chip
     unmonitored_s: float = (
         3.0  # of cutting, and the next, without an update of wear: more than a relock takes
     )
@@ -124,7 +123,7 @@ def about_lead(findings: Findings, setup: Setup, results: Results, steady: ExitD
         )
     if sigma > LIMITS.uncertain * kc:
         yield "uncertain", f"kc is known only to ±{min(2 * sigma / kc, 9.99):.0%} (two sigma)."
-    if not LIMITS.plausible_kc[0] <= kc <= LIMITS.plausible_kc[1] and not setup.config.initial_coefficients:
+    if not acceptance.is_plausible(setup, kc):
         yield (
             "implausible_force",
             f"kc = {kc:.3g} N/mm² suits no metal. Check signal.scale, the feed and the depths.",

@@ -16,6 +16,7 @@ from chipwatch.tracking.setup import Setup
 @dataclass(frozen=True)
 class Limits:
     hardest_kc: float = 1e5  # N/mm²
+    plausible_kc: tuple[float, float] = (100, 20_000)  # from plastics to hardened steel at a thin chip
     metal_kc: tuple[float, float] = (
         250.0,
         12_000.0,
@@ -85,10 +86,10 @@ def stray_misfit(fit: Fit) -> float:
     return 0.0 if fit.window.setup.zero_between_teeth else LIMITS.stray_weight * stray_offset(fit) ** 2
 
 
-def suits_a_metal(setup: Setup, kc: complex) -> bool:
-    lowest, highest = LIMITS.metal_kc
+def is_plausible(setup: Setup, kc: complex, within: tuple[float, float] = LIMITS.plausible_kc) -> bool:
+    """Starting values vouch for any size."""
     return search.points_right(kc) and (
-        lowest <= kc.real <= highest or bool(setup.config.initial_coefficients)
+        within[0] <= kc.real <= within[1] or bool(setup.config.initial_coefficients)
     )
 
 
@@ -153,7 +154,7 @@ def mean_fit(window: Window, patterned: bool) -> Fit | None:
     """A fit of the mean force alone, for a cut that shows no angle; if `patterned`, not a sharp one yet."""
     seen, geometry = summarise(window.samples[window.ok]), window.setup.geometry
     kc = kc_from_mean(window.setup, window.zero, seen)
-    if kc is None or not suits_a_metal(window.setup, kc):
+    if kc is None or not is_plausible(window.setup, kc, LIMITS.metal_kc):
         return None
     if not patterned and seen.structured > (LIMITS.other_motion * kc.real * geometry.unit_rms) ** 2:
         return None

@@ -159,7 +159,7 @@ def implausible(fit: Fit) -> Notice:
     )
 
 
-def _resonance(window: Window) -> Notice | None:
+def resonance(window: Window) -> Notice | None:
     if (found := hypotheses.periodic_force(window)) is None:
         return None
     problem, order = modal.Problem(window, found), int(found.powers.argmax()) + 1
@@ -181,8 +181,8 @@ def _resonance(window: Window) -> Notice | None:
 
 def no_pattern(window: Window) -> Notice:
     """Say what was looked for, and what is there instead."""
-    if resonance := _resonance(window):
-        return resonance
+    if rings := resonance(window):
+        return rings
     setup = window.setup
     centred = np.where(
         window.ok[:, None], window.samples[:, :2] - window.samples[window.ok, :2].mean(axis=0), 0

@@ -225,10 +225,14 @@ class AngleFinder(Stateful):
         return fit
 
     def _is_credible(self, fit: Fit) -> bool:
-        if fit.window.setup.softest_kc <= fit.kc <= acceptance.LIMITS.hardest_kc:
+        """Only a clean fit vouches for a size that no usual material has."""
+        setup, clean = fit.window.setup, acceptance.is_clean(fit)
+        if setup.softest_kc <= fit.kc <= acceptance.LIMITS.hardest_kc and (
+            clean or acceptance.is_plausible(setup, fit.kc)
+        ):
             return True
-        self.notice = diagnosis.implausible(fit)
-        if fit.kc < acceptance.LIMITS.hardest_kc:  # a spindle's unbalance in air looks like this too
+        self.notice = (None if clean else diagnosis.resonance(fit.window)) or diagnosis.implausible(fit)
+        if fit.kc < setup.softest_kc:  # a spindle's unbalance in air looks like this too
             self._rest(summarise(self.held[-1]), new_kind=True)
         return False
 

@@ -77,7 +77,7 @@ def periodic_force(window: Window) -> harmonics.Harmonics | None:
 
 def with_modes(window: Window) -> Fit | None:
     """The fit with modes found afresh, if any. None if the mean force cannot be this cut's."""
-    found = periodic_force(window) if acceptance.suits_a_metal(window.setup, window.mean_kc) else None
+    found = periodic_force(window) if acceptance.is_plausible(window.setup, window.mean_kc) else None
     if found is None or not (problem := modal.Problem(window, found)).has_room:
         return None
     solution = problem.solve()

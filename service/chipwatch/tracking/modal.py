@@ -45,18 +45,19 @@ class Limits:
         0.05,
         0.4,
     )  # damping and share; the next are their sigmas, the first as a log
-    unusual: tuple[float, float] = (0.7, 0.5)
+    unusual: tuple[float, float] = (0.5, 0.5)
     most_share: float = 1.3
     total_share: tuple[float, float] = (
         1.0,
-        0.15,
+        0.05,
     )  # beyond the first, the sum of shares costs with this sigma
     frequency_step: float = 0.02  # of the search, relative
     phases: int = 36  # searched, over the force's period
     starts: int = 4  # phases that are refined
-    first_gain: float = 0.01  # share of the ripple's power that a starting mode must explain
+    least_gain: float = 0.006  # share of the ripple's power that a mode must explain
     evidence_chi2: float = 10.0  # that a mode must gain
     error_values: float = 200.0  # independent ones, of the misfit: so a mode must take 5 % off it
+    runout_error: float = 0.25  # of a harmonic between the teeth's: real teeth differ by more than run-out
     iterations: int = 15
 
 
@@ -128,7 +129,10 @@ class Problem:
         harmonics, powers = self.harmonics, np.abs(residual[:, 1:]) ** 2
         noise = max(harmonics.variance - float(harmonics.powers.sum()), 0.0) / 2 / harmonics.independent
         misfit = noise + max(float(powers.sum()) - 2 * noise * powers.size, 0.0) / LIMITS.error_values
-        variance = misfit + (MODEL_ERROR.harmonic * np.abs(self.seen)) ** 2
+        of_teeth = self._orders % round(TURN / self.window.setup.geometry.period) == 0
+        variance = (
+            misfit + (np.where(of_teeth, MODEL_ERROR.harmonic, LIMITS.runout_error) * np.abs(self.seen)) ** 2
+        )
         variance[:, 0] = noise + (MODEL_ERROR.mean * np.linalg.norm(self.seen[:, 0])) ** 2
         self._weights = (variance + 1e-18) ** -0.5
 
@@ -256,7 +260,7 @@ class Problem:
     def starts(self) -> list[Solution]:
         """Two modes an axis for every phase, each chosen twice in turn. The best phases come first."""
         self.linearise(self.first)
-        geometry, least = self.window.setup.geometry, LIMITS.first_gain * float(self.harmonics.powers.sum())
+        geometry, least = self.window.setup.geometry, LIMITS.least_gain * float(self.harmonics.powers.sum())
         count = (
             1 if self.window.encoder else LIMITS.phases * round(geometry.period * geometry.tool.teeth / TURN)
         )
@@ -280,6 +284,13 @@ class Problem:
             starts.append(start)
         return starts
 
+    def _needs(self, more: Solution, fewer: Solution) -> bool:
+        """The mode that one has beyond the other is no chance, and explains a fair part of the ripple."""
+        gain = float((np.abs(self.residual(fewer)) ** 2 - np.abs(self.residual(more)) ** 2).sum())
+        return more.cost < fewer.cost - LIMITS.evidence_chi2 and gain > LIMITS.least_gain * float(
+            self.harmonics.powers.sum()
+        )
+
     def grown(self, solution: Solution) -> Solution:
         """With the modes that the fit needs, and no others."""
         for axis in (0, 1) * MAX_MODES:
@@ -289,12 +300,10 @@ class Problem:
                 mode, _, gain = self._best_modes(weights * rigid, (weights * left)[None])
                 if gain[0] > LIMITS.evidence_chi2 / 5:
                     trial = self.refine(solution.plus(axis, mode[0]))
-                    solution = (
-                        self.settle(trial) if trial.cost < solution.cost - LIMITS.evidence_chi2 else solution
-                    )
+                    solution = self.settle(trial) if self._needs(trial, solution) else solution
         for mode in reversed(range(len(solution.axes))):
             trial = self.refine(solution.without(mode), LIMITS.iterations // 3)
-            solution = trial if trial.cost < solution.cost + LIMITS.evidence_chi2 else solution
+            solution = solution if self._needs(solution, trial) else trial
         return solution
 
     def solve(self) -> Solution:

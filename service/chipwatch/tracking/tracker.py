@@ -57,7 +57,7 @@ class Tracker(Stateful):
     STATE = (
         "filter", "repeating", "mean_only", "encoder", "channels", "expected", "first_memory", "first_band",
         "kc", "model_error", "ripple", "uncertainty", "loads", "slip", "noise", "learned", "programmed_rpm",
-        "first_ringing", "floor", "since_jump",
+        "first_ringing", "floor", "jumped",
     )  # fmt: skip
 
     def __init__(self, setup: Setup, zero: Zero) -> None:
@@ -72,7 +72,7 @@ class Tracker(Stateful):
         self.first_band = band_limit.at_rest(setup.geometry.columns)
         self.first_ringing = Ringing(setup.config.tool.teeth)
         self.floor = 0.0  # the most white noise that the lock's window could hold, x and y together
-        self.since_jump = 0  # revolutions since the mean force last jumped
+        self.jumped = False  # the mean force did, in the last revolution
         self.kc = 1.0
         self.model_error = self.ripple = 0.0  # recent variances, over the force's mean square
         self.uncertainty, self.loads = no_uncertainty(), np.zeros(setup.config.tool.teeth)
@@ -277,28 +277,21 @@ class Tracker(Stateful):
         )
 
     def follow_zero(self, fit: RevolutionFit) -> bool:
-        """Look for a step of the zero. Returns whether there was one, which voids the revolution's fit."""
-        zero, usable, self.since_jump = (
-            self._zero,
-            int(np.count_nonzero(self.current.ok)),
-            self.since_jump + 1,
-        )
-        noise = float((self.noise + self.setup.model_error_repeats * self.repeating.power)[:2].mean())
-        if jump := zero_step.jump(fit.linear, usable, noise, self.force_rms):
-            self.since_jump, self.learned = 0, 0
-            if jump.is_zero:
-                zero.step(jump.force_n, noise / usable)
-                return True
-            zero.suspected = (math.sqrt(zero.suspected) + math.hypot(*jump.force_n[:2])) ** 2
-        return False
+        """Look for a step of the zero. Returns whether the revolution's fit is void.
 
-    def _release_zero(self) -> None:
-        """The force has settled after a jump that may have been the zero's: let the ripple decide."""
-        zero = self._zero
-        if zero.suspected and self.since_jump >= zero_step.LIMITS.steady_revolutions:
-            zero.step(np.zeros(3), zero.suspected)
-            self.filter.belief.covariance[OFFSET, OFFSET] += zero.suspected * np.eye(3)
-            zero.suspected = 0.0
+        The revolution in which the mean jumps is part old and part new, so the next one decides.
+        """
+        zero, usable, just_jumped = self._zero, int(np.count_nonzero(self.current.ok)), self.jumped
+        noise = float((self.noise + self.setup.model_error_repeats * self.repeating.power)[:2].mean())
+        jump = zero_step.jump(fit.linear, usable, noise, self.force_rms)
+        self.jumped = jump is not None
+        if jump is None or (self.setup.zero_between_teeth and not jump.is_zero):
+            return False
+        if just_jumped and jump.is_zero:
+            zero.step(jump.force_n, noise / usable)
+        elif just_jumped:
+            zero.suspected, self.learned = (math.sqrt(zero.suspected) + math.hypot(*jump.force_n[:2])) ** 2, 0
+        return jump.is_zero or not just_jumped
 
     def refit(self, fit: Fit, saturation: Floats) -> None:
         """Go on from a better fit of the last revolutions, with what is known of the offsets."""
@@ -331,7 +324,6 @@ class Tracker(Stateful):
         self.ripple += LIMITS.fade * (fit.ripple - self.ripple)
         if self.learned < LIMITS.settled_revolutions or self.learned % 4 == 0:
             self._find_uncertainty(fit.equations.matrix, fit.weighting, fit.update.offset_variance)
-        self._release_zero()
 
     def _follow_encoder(self, samples: Floats) -> None:
         if self.encoder:

@@ -18,10 +18,7 @@ class Limits:
     least: float = 0.03  # share of the force, that the mean must jump by; less is followed as drift
     chance_chi2: float = 25.0  # of that jump
     clear_chi2: float = 16.0  # by which one explanation must beat the other
-    clear_share: float = 0.5  # of the misfit that the other leaves, that the zero may leave
-    steady_revolutions: int = (
-        10  # after a jump that may be either, before the zero is let free: it is no exit
-    )
+    clear_share: float = 0.5  # of the misfit that the other leaves, that it may leave
 
 
 LIMITS = Limits()
@@ -43,10 +40,13 @@ def jump(linear: Linear, usable: int, noise_n2: float, force_n: float) -> Jump |
         linear.slopes[:2, [KC, RADIAL_KC]].swapaxes(0, 1).reshape(2, -1),
     )
     by_law = float(np.linalg.lstsq(slopes.T, residual)[0] @ slopes @ residual)
-    if by_law > by_zero + LIMITS.clear_chi2 * noise_n2:
-        return None
     excess = float(residual @ residual) - 2 * usable * noise_n2
-    clear = by_zero > by_law + LIMITS.clear_chi2 * noise_n2 and excess - by_zero < LIMITS.clear_share * (
-        excess - by_law
+
+    def clearly(gain: float, other: float) -> bool:
+        return gain > other + LIMITS.clear_chi2 * noise_n2 and excess - gain < LIMITS.clear_share * (
+            excess - other
+        )
+
+    return (
+        None if clearly(by_law, by_zero) else Jump(np.pad(mean, (0, 3 - mean.size)), clearly(by_zero, by_law))
     )
-    return Jump(np.pad(mean, (0, 3 - mean.size)), clear)
