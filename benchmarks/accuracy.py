@@ -1,14 +1,16 @@
-"""The accuracy figures of the docs, on other seeds than the tests use. Not a timing."""
+"""The accuracy figures of the docs, on other seeds than the tests use."""
 
 import argparse
 import os
+import time
 from pathlib import Path
 
 import numpy as np
 
 from chipwatch.protocol.commands import PredictRequest
-from chipwatch_sim import Scenario
+from chipwatch_sim import Scenario, simulate
 from tests.support import cuts, lives, measured
+from tests.support.ringing import judge_ringing
 
 FIRST_SEED = 10_000
 ALL = ("adaptive", "enkf_star", "enkf", "rls")
@@ -55,6 +57,20 @@ def sweep():
         print(
             f"  final kc within 1.96 sigma: {np.mean(error <= 1.96 * sigma):.0%}; events: {events.sum():.0f}"
         )
+
+
+def ringing():
+    error, covered, unwarned = np.array([judge_ringing(seed) for seed in seeds(200)]).T
+    print(f"200 cuts that ring: kc within 5 % in {np.mean(error <= 0.05):.1%}, median {np.median(error):.1%}")
+    print(
+        f"  within 1.96 sigma: {covered.mean():.1%}; worst at any time without a warning {unwarned.max():.1%}"
+    )
+    scenario = Scenario(sample_rate_hz=25_000, spindle_rpm=8000, teeth=4, duration_s=10, air_before_s=0.2)
+    modes = {"x": [(980, 0.04, 0.7), (2100, 0.05, 0.3)], "y": [(790, 0.03, 0.8), (1500, 0.06, 0.2)]}
+    blocks = list(simulate(scenario.replace(modes=modes, mode_drift_percent=2)).messages(250))
+    started = time.process_time()
+    cuts.feed(scenario.session_config(), blocks)
+    print(f"  a default session at 25 kHz: {10.2 / (time.process_time() - started):.1f} times real time")
 
 
 def wear():
@@ -144,7 +160,7 @@ def draw(profiles, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (adaptive, sweep, wear, shift, recordings)}
+    parts = {part.__name__: part for part in (adaptive, sweep, ringing, wear, shift, recordings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--figure", help="draw the recordings into this PNG file")

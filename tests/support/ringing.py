@@ -57,7 +57,7 @@ def _modes(rng):
 
 
 def judge_ringing(seed):
-    """The last kc's error, whether its 95 % interval holds the truth, and the worst error without a warning."""
+    """The last kc's error, whether its 95 % interval holds the truth, and the worst unwarned error."""
     cut = ringing_cut(seed)
     result = run(cut, estimators=["adaptive"], publish_interval_s=30 / cut.spindle_rpm)
     found, truth = result.last.estimators["adaptive"], result.record.kc[-1]

@@ -10,8 +10,14 @@ from chipwatch.errors import InputError, describe
 
 
 def differing(sent: SessionConfig, stored: str) -> list[str]:
-    """The sections in which they differ."""
+    """The sections in which they differ.
+
+    `find_mounting` is left out: its default goes by whether `axes` was sent, which the first release neither
+    stored nor echoes.
+    """
     existing = SessionConfig.model_validate_json(stored)
+    signal = existing.signal.model_copy(update={"find_mounting": sent.signal.find_mounting})
+    existing = existing.model_copy(update={"signal": signal})
     return [name for name, value in sent if value != getattr(existing, name)]
 
 

@@ -78,6 +78,9 @@ def _carry_over(kept: Durable, old: SessionConfig, new: SessionConfig) -> str:
     blank = durable.summarise(kept.stream, Identification(Setup.first(new)))
     if (old.signal.axes, old.signal.scale) != (new.signal.axes, new.signal.scale):
         _carry_zero(kept, blank, old, new)
+    if (old.signal.axes, old.signal.find_mounting) != (new.signal.axes, new.signal.find_mounting):
+        kept.zero, kept.axes = kept.zero if kept.axes in (None, new.signal.axes) else blank.zero, None
+    kept.modes = None  # they may have stood in for the mistake
     before, outcome = kept.tool.wear.tangential.baseline.kc, ""
     if rehearsal.measuring_part(old) != rehearsal.measuring_part(new):
         if not _rescale(kept, wrong_cut, old, new):

@@ -54,7 +54,7 @@ class Limits:
     frequency_step: float = 0.02  # of the search, relative
     phases: int = 36  # searched, over the force's period
     starts: int = 4  # phases that are refined
-    least_gain: float = 0.006  # share of the ripple's power that a mode must explain
+    least_gain: float = 0.006  # share of its axis's ripple that a mode must explain
     evidence_chi2: float = 10.0  # that a mode must gain
     error_values: float = 200.0  # independent ones, of the misfit: so a mode must take 5 % off it
     runout_error: float = 0.25  # of a harmonic between the teeth's: real teeth differ by more than run-out
@@ -260,7 +260,7 @@ class Problem:
     def starts(self) -> list[Solution]:
         """Two modes an axis for every phase, each chosen twice in turn. The best phases come first."""
         self.linearise(self.first)
-        geometry, least = self.window.setup.geometry, LIMITS.least_gain * float(self.harmonics.powers.sum())
+        geometry = self.window.setup.geometry
         count = (
             1 if self.window.encoder else LIMITS.phases * round(geometry.period * geometry.tool.teeth / TURN)
         )
@@ -273,7 +273,7 @@ class Problem:
                 chosen[slot] = self._best_modes(rigid, left)
                 left = left - chosen[slot][1]
             misfit = misfit + (np.abs(left) ** 2).sum(axis=1)
-            found += [(axis, modes, gains > least) for modes, _, gains in chosen]
+            found += [(axis, modes, gains > self._least_gains[axis]) for modes, _, gains in chosen]
         valleys = np.flatnonzero((misfit <= np.roll(misfit, 1)) & (misfit <= np.roll(misfit, -1)))
         starts = []
         for at in valleys[misfit[valleys].argsort(kind="stable")][: LIMITS.starts]:
@@ -284,12 +284,14 @@ class Problem:
             starts.append(start)
         return starts
 
-    def _needs(self, more: Solution, fewer: Solution) -> bool:
-        """The mode that one has beyond the other is no chance, and explains a fair part of the ripple."""
-        gain = float((np.abs(self.residual(fewer)) ** 2 - np.abs(self.residual(more)) ** 2).sum())
-        return more.cost < fewer.cost - LIMITS.evidence_chi2 and gain > LIMITS.least_gain * float(
-            self.harmonics.powers.sum()
-        )
+    @cached_property
+    def _least_gains(self) -> Floats:
+        return np.asarray(LIMITS.least_gain * (np.abs(self.seen[:, 1:]) ** 2).sum(axis=1))
+
+    def _needs(self, more: Solution, fewer: Solution, axis: int) -> bool:
+        """The mode that `more` has beyond `fewer` is no chance, and explains a fair part of its axis."""
+        gain = float((np.abs(self.residual(fewer)) ** 2 - np.abs(self.residual(more)) ** 2)[axis].sum())
+        return more.cost < fewer.cost - LIMITS.evidence_chi2 and gain > self._least_gains.item(axis)
 
     def grown(self, solution: Solution) -> Solution:
         """With the modes that the fit needs, and no others."""
@@ -300,10 +302,10 @@ class Problem:
                 mode, _, gain = self._best_modes(weights * rigid, (weights * left)[None])
                 if gain[0] > LIMITS.evidence_chi2 / 5:
                     trial = self.refine(solution.plus(axis, mode[0]))
-                    solution = self.settle(trial) if self._needs(trial, solution) else solution
-        for mode in reversed(range(len(solution.axes))):
-            trial = self.refine(solution.without(mode), LIMITS.iterations // 3)
-            solution = solution if self._needs(solution, trial) else trial
+                    solution = self.settle(trial) if self._needs(trial, solution, axis) else solution
+        for at in reversed(range(len(solution.axes))):
+            trial = self.refine(solution.without(at), LIMITS.iterations // 3)
+            solution = solution if self._needs(solution, trial, solution.axes[at]) else trial
         return solution
 
     def solve(self) -> Solution:

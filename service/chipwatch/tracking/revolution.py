@@ -43,6 +43,7 @@ class RevolutionFit:
     kc: float
     kc_sigma: float  # relative
     power: float  # measured over predicted, noise removed
+    predicted_n2: float  # the mean square
     model_error: float  # variance, over the force's mean square; so is the next
     ripple: float
     teeth: ToothLoads

@@ -57,7 +57,7 @@ class Tracker(Stateful):
     STATE = (
         "filter", "repeating", "mean_only", "encoder", "channels", "expected", "first_memory", "first_band",
         "kc", "model_error", "ripple", "uncertainty", "loads", "slip", "noise", "learned", "programmed_rpm",
-        "first_ringing", "floor", "jumped",
+        "first_ringing", "floor", "jumped", "amplification",
     )  # fmt: skip
 
     def __init__(self, setup: Setup, zero: Zero) -> None:
@@ -73,7 +73,7 @@ class Tracker(Stateful):
         self.first_ringing = Ringing(setup.config.tool.teeth)
         self.floor = 0.0  # the most white noise that the lock's window could hold, x and y together
         self.jumped = False  # the mean force did, in the last revolution
-        self.kc = 1.0
+        self.kc = self.amplification = 1.0
         self.model_error = self.ripple = 0.0  # recent variances, over the force's mean square
         self.uncertainty, self.loads = no_uncertainty(), np.zeros(setup.config.tool.teeth)
         self.use(setup)
@@ -106,8 +106,13 @@ class Tracker(Stateful):
         return (self.model_error + missed) / max(self.ripple + missed, LIMITS.least_ripple)
 
     @property
-    def force_rms(self) -> float:
+    def _rigid_rms(self) -> float:
         return math.hypot(self.law.item(0), self.law.item(2)) * self.setup.geometry.unit_rms
+
+    @property
+    def force_rms(self) -> float:
+        """As the dynamometer shows it."""
+        return self._rigid_rms * self.amplification
 
     def begin(self, fit: Fit, saturation: Floats) -> tuple[Conditioned, Floats]:
         """Take a lock over. Returns its window, conditioned, and the zero that it had."""
@@ -116,6 +121,7 @@ class Tracker(Stateful):
         self.encoder = window.encoder and not window.mean_only
         self.filter, self.repeating, self.slip = Filter(fit.parameters, fit.covariance), RepeatingError(), 0.0
         self.use(setup)
+        self.amplification = fit.force_rms / self._rigid_rms if setup.rings else 1.0
         step, _ = kalman.own_step(fit.equations(fit.weights), fit.parameters, 0.0)
         residual = regression.residual_after(fit.linear, step)
         out = Conditioned(fit.angles, fit.rows, fit.chips, window.ok, np.empty((n, 3)), np.zeros(n, bool))
@@ -220,7 +226,7 @@ class Tracker(Stateful):
         if setup.rings:  # model error is then counted in the weights, as in a lock's fit
             variances[:2] += repeats * error
             errors = np.where(BEARS_ON[:, 2], errors, 1.0)
-        mean_n = self.force_rms * setup.geometry.mean_share
+        mean_n = self._rigid_rms * setup.geometry.mean_share
         weights = regression.anchored(
             setup, variances, self.noise, setup.revolution, mean_n, self.ripple * power
         )
@@ -267,6 +273,7 @@ class Tracker(Stateful):
             kc_sigma=(equations.matrix.item(KC, KC) + 1e-30) ** -0.5 / self.kc,
             power=(powers.measured - min(powers.white, self.noise.item(0) + self.noise.item(1)))
             / powers.predicted,
+            predicted_n2=powers.predicted,
             model_error=model_error,
             ripple=(powers.variation - powers.white) / powers.predicted,
             teeth=revolution.tooth_loads(now.rows, linear, self._load_weights),
@@ -283,7 +290,7 @@ class Tracker(Stateful):
         """
         zero, usable, just_jumped = self._zero, int(np.count_nonzero(self.current.ok)), self.jumped
         noise = float((self.noise + self.setup.model_error_repeats * self.repeating.power)[:2].mean())
-        jump = zero_step.jump(fit.linear, usable, noise, self.force_rms)
+        jump = zero_step.jump(fit.linear, usable, noise, self._rigid_rms)
         self.jumped = jump is not None
         if jump is None or (self.setup.zero_between_teeth and not jump.is_zero):
             return False
@@ -307,6 +314,7 @@ class Tracker(Stateful):
         left = regression.residual_after(fit.linear, step)
         self.repeating.learn(self.setup, left, now.angles, now.ok, now.chips)
         if self.setup.rings:
+            self.amplification = math.sqrt(fit.predicted_n2) / self._rigid_rms
             self._ringing.correct(after.applied - self.applied, len(now.ok))
         self.filter.accept(after, fit.kc / self.kc - 1, fit.kc_sigma)
         self.applied, self.law = after.applied, after.applied[LAW]
