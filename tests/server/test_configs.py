@@ -55,6 +55,13 @@ def test_a_patch_merges_resets_by_null_and_takes_either_form_of_the_feed(client,
     assert len(list(client.events(session))) == 1
 
 
+def test_axes_that_are_patched_in_hold_and_without_them_the_mounting_is_sought(client, session):
+    for axes, sought in ((None, True), ({"x": "-fx"}, False)):
+        assert (
+            client.correct_session(session, {"signal": {"axes": axes}}).config.signal.find_mounting is sought
+        )
+
+
 @pytest.mark.parametrize(
     ("patch", "named"),
     [

@@ -28,6 +28,8 @@ def patched(config: SessionConfig, patch: Mapping[str, Any]) -> SessionConfig:
         for key, alternative in ALTERNATIVES.items():
             if cut.get(alternative) is not None:
                 del fields["cut"][key]
+    if isinstance(signal := patch.get("signal"), dict) and "axes" in signal:
+        del fields["signal"]["find_mounting"]  # its default goes by whether axes are given
     try:
         return SessionConfig.model_validate(_merged(fields, patch))
     except ValidationError as error:
