@@ -1,10 +1,15 @@
+import html
 import re
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from chipwatch_sim import Scenario
+import chipwatch
+from chipwatch.analysis.response import gain
+from chipwatch.protocol.results import Mode
+from chipwatch_sim import Scenario, simulate
 from tests.support.files import chipwatch_json, write_simulated
 
 NAME = "<script>document.title = 'run'</script><img src=x>"
@@ -50,3 +55,30 @@ def test_the_report_shows_the_cut_in_a_browser_and_fetches_nothing(tmp_path):
     assert len(widths) == 2 + 4 * 2 + (3 + 4) * 2
     assert min(widths) > 200
     assert min(peaks) >= 400  # the full cut's force, although the file ends in air
+
+
+def test_the_mounting_and_the_modes_that_were_found_show_in_the_terminal_and_the_report(tmp_path):
+    scenario = Scenario(
+        spindle_rpm=7500,
+        duration_s=0.8,
+        air_before_s=0.2,
+        ringing_hz=900,
+        snr_db=30,
+        axes=("-fy", "fx", "fz"),
+    )
+    config = scenario.session_config().model_dump(include={"tool", "cut"})
+    fx, fy = simulate(scenario).forces
+    result = chipwatch.identify({"fx": fx, "fy": fy, "fs": 1e4}, config)
+    result.write_report(tmp_path / "report.html")
+    report = html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    main = max(result.passes[0].dynamometer.modes["y"], key=lambda mode: mode.share)
+    assert main.frequency_hz == pytest.approx(900, rel=0.05)
+    for part in ('{x = "-fy", y = "fx", z = "fz"}, found from the force', f"{main.frequency_hz:.0f} Hz"):
+        assert part in repr(result)
+        assert part in report
+    assert "The dynamometer's response" in report
+
+
+def test_a_modes_gain_is_one_at_rest_and_set_by_its_damping_at_its_frequency():
+    half = Mode(frequency_hz=800, damping_ratio=0.05, share=0.5)
+    assert gain([half], np.array([0, 800, 1e9])) == pytest.approx([1, np.hypot(0.5, 5), 0.5])

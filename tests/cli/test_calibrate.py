@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -75,6 +76,15 @@ def test_the_slot_files_give_what_a_plain_regression_of_their_means_does(recordi
     assert result["coefficients"] == pytest.approx({name: v / edge for name, v in expected.items()}, rel=1e-3)
     assert result["standard_errors"]["krc"] == pytest.approx(4 * covariance[0, 0, 0] ** 0.5 / edge, rel=1e-2)
     assert result["r2"]["fx"] == pytest.approx(np.corrcoef(feeds, means[:, 0])[0, 1] ** 2, rel=1e-3)
+
+
+def test_the_mounting_is_found_and_named(tmp_path):
+    arguments = series(tmp_path, BASE.replace(axes=("-fy", "fx", "fz"), **AIR))
+    config = tmp_path / "0.toml"
+    config.write_text(re.sub(r"\[signal.axes\][^[]*|find_mounting.*", "", config.read_text()))
+    result = chipwatch_json(*arguments)
+    assert result["coefficients"] == pytest.approx(TRUE, rel=0.02)
+    assert (result["axes"], result["warnings"]) == ({"x": "-fy", "y": "fx", "z": "fz"}, [])
 
 
 def test_the_printed_result_pastes_into_a_configuration(tmp_path):

@@ -15,6 +15,7 @@ from tests.support.files import (
     write_lines,
     write_simulated,
 )
+from tests.support.measured import repeated
 
 STEADY = Scenario(revolutions=40, start_angle_deg=70)
 
@@ -135,3 +136,13 @@ def test_measured_recordings_meet_their_references(recordings, file, config, fla
     file = recordings / file
     result = chipwatch_json("identify", file, "--config", file.with_name(f"{config}.toml"), *flags.split())
     assert result["summary"]["kc"] == pytest.approx(kc, rel=tolerance)
+
+
+def test_a_force_that_the_model_does_not_explain_gives_no_number_and_status_one(recordings, tmp_path):
+    _, (fx, fy) = repeated(recordings, "cut315")
+    np.savez(tmp_path / "a.npz", fx=fx, fy=fy)
+    result = chipwatch_json(
+        "identify", tmp_path / "a.npz", "--config", recordings / "phm2010/cut.toml", status=1
+    )
+    assert (result["summary"]["kc"], result["passes"]) == (None, [])
+    assert codes(result) & {"no_fit", "resonance"}

@@ -90,6 +90,24 @@ def test_a_new_session_says_what_to_do_and_shows_the_force_before_any_lock(visit
     expect(tab.chart("Measured force").locator(".readout")).to_contain_text("Fx")
 
 
+def test_a_warnings_advice_is_applied_with_a_button_and_the_ringing_then_shows(visit, service, client):
+    scenario = Scenario(duration_s=2, air_before_s=0.2, ringing_hz=900, snr_db=30, axes=("-fy", "fx", "fz"))
+    record, session_id = simulate(scenario), new_session(client, CUT.session_config())
+    stream(client, session_id, record[:10_000].messages(2000))
+    tab = visit(service, session_id)
+    tab.press("Apply")
+    with tab.page.expect_response(lambda response: response.request.method == "PATCH"):
+        tab.press("Correct it")
+    assert client.session(session_id).config.signal.axes == scenario.session_config().signal.axes
+    stream(client, session_id, record[10_000:].messages(2000))
+    tab.shows_kc_of(client.coefficients(session_id))
+    expect(tab.field("events")).to_contain_text("Configuration changed")
+    tab.press("Signal", "tab")
+    expect(tab.chart("Dynamometer")).to_have_attribute("data-points", SOME)
+    half = {"frequency_hz": 800, "damping_ratio": 0.05, "share": 0.5}
+    assert tab.call("response", "(m, mode) => m.gain([mode], 800)", half) == pytest.approx(25.25**0.5)
+
+
 def test_an_alarm_comes_first_with_its_time_and_never_beside_no_warnings(visit, service, client):
     healthy = new_session(client, CUT.session_config())
     worn = recorded(client, Scenario(duration_s=4.5, snr_db=30, schedules=[step(1.6, kt=1.5)]))

@@ -10,12 +10,14 @@ The slope of each axis's regression gives the cutting coefficients, and its inte
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pydantic import BaseModel
 
-from chipwatch.analysis.mean_force import mean_force
-from chipwatch.config import COEFFICIENTS, SessionConfig
+from chipwatch.analysis.mean_force import MeanForce, mean_force
+from chipwatch.analysis.mounting import as_toml, to_feed_axes, to_mapped_axes
+from chipwatch.config import COEFFICIENTS, AxesConfig, SessionConfig
 from chipwatch.protocol.results import Notice
 from chipwatch.recordings.recording import Progress, Recording
 from chipwatch.recordings.table import Floats
@@ -38,6 +40,7 @@ class Calibration(BaseModel):
     standard_errors: dict[str, float | None]
     """None with two recordings, which any straight line fits."""
     r2: dict[str, float | None]
+    axes: AxesConfig
     points: list[Point]
     warnings: list[Notice]
 
@@ -71,8 +74,14 @@ def calibrate_recordings(recordings: Sequence[Recording], progress: Progress) ->
     axes = min(len(recording.forces) for recording in recordings)
     channels = (("ft", "fr", "fz") if config.signal.frame == "edge" else ("fx", "fy", "fz"))[:axes]
     cutting, edge = (matrix[:axes, :axes] for matrix in mean_force_matrices(config))
+    means = [
+        mean_force(recording, partial(_part_of, progress, n, len(recordings)))
+        for n, recording in enumerate(recordings)
+    ]
+    found = [mean.axes for mean in means if mean.axes]
+    mounting = max(found, key=found.count, default=config.signal.axes)
     points = [
-        _point(recording, channels, n, len(recordings), progress) for n, recording in enumerate(recordings)
+        _point(recording, mean, mounting, channels) for recording, mean in zip(recordings, means, strict=True)
     ]
     feeds = np.array([point.feed_per_tooth_mm for point in points])
     forces = np.array([list(point.mean_force_n.values()) for point in points])
@@ -98,6 +107,7 @@ def calibrate_recordings(recordings: Sequence[Recording], progress: Progress) ->
             n: e if spare else None for n, e in zip(names, errors.ravel().tolist(), strict=True)
         },
         r2={c: 1 - unexplained[i] / total[i] if spare and total[i] else None for i, c in enumerate(channels)},
+        axes=mounting,
         points=points,
         warnings=[notice for recording in recordings for notice in recording.notices],
     )
@@ -106,12 +116,22 @@ def calibrate_recordings(recordings: Sequence[Recording], progress: Progress) ->
     return result
 
 
-def _point(recording: Recording, channels: Sequence[str], done: int, of: int, progress: Progress) -> Point:
-    mean = mean_force(recording, lambda share: progress((done + share) / of))
+def _part_of(progress: Progress, done: int, of: int, share: float) -> None:
+    progress((done + share) / of)
+
+
+def _point(recording: Recording, mean: MeanForce, mounting: AxesConfig, channels: Sequence[str]) -> Point:
+    if mean.axes not in (None, mounting):
+        message = (
+            f"it fits axes = {as_toml(mean.axes or mounting)}, unlike the others. Was the feed reversed?"
+        )
+        recording.table.warn("mounting_differs", message)
+    matrix = to_feed_axes(recording.signal.feed_direction_deg) @ to_mapped_axes(mean.axes or mounting)
+    force = matrix[: len(mean.force_n), : len(mean.force_n)] @ mean.force_n
     return Point(
         file=str(recording.table.path),
         feed_per_tooth_mm=recording.config.cut.feed_per_tooth_mm,
-        mean_force_n=dict(zip(channels, mean.force_n.tolist(), strict=False)),
+        mean_force_n=dict(zip(channels, force.tolist(), strict=False)),
         revolutions=mean.revolutions,
         from_s=mean.from_s,
         to_s=mean.to_s,

@@ -32,6 +32,7 @@ def answer(file: Path, config: dict[str, Any] | None, choice: Choice) -> dict[st
     outcome.write_passes(table := io.StringIO())
     return outcome.as_json() | {
         "facts": facts(outcome) + set_up(outcome),
+        "tooth_hz": outcome.recording.config.tool.teeth * outcome.recording.config.cut.spindle_rpm / 60,
         "table": pass_table(outcome.passes),
         "signal": {
             "time_s": (numbers / signal.sample_rate_hz).tolist(),

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from chipwatch.analysis.local import LocalSession
-from chipwatch.analysis.mounting import to_feed_axes, to_mapped_axes
+from chipwatch.analysis.mounting import axes_of
 from chipwatch.analysis.run import looks
-from chipwatch.config import SessionConfig
+from chipwatch.config import AxesConfig, SessionConfig
 from chipwatch.protocol.block import Block
-from chipwatch.protocol.results import Estimate
+from chipwatch.protocol.results import Estimate, Notice
 from chipwatch.recordings.recording import Progress, Recording
 from chipwatch.recordings.table import Floats
 from chipwatch.session.pipeline import Pipeline
@@ -33,7 +33,9 @@ SOFT_GAIN = 100.0
 @dataclass(frozen=True)
 class MeanForce:
     force_n: Floats
-    """On the model's axes."""
+    """On the channels."""
+    axes: AxesConfig | None
+    """The mounting, if the pipeline locked on the cut."""
     revolutions: int
     from_s: float
     to_s: float
@@ -45,6 +47,7 @@ class _Stretch:
     start: int
     stop: int
     is_tracked: bool = False
+    axes: AxesConfig | None = None
     speeds: list[float] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -58,7 +61,7 @@ class _Course:
         self.air: list[_Stretch] = []
         self.steady: list[_Stretch] = []
         self.cutting = self.end = 0
-        self.warned: set[str] = set()
+        self.warned: dict[str, Notice] = {}
         self._open: _Stretch | None = None
         signal = config.signal.model_dump(include={"scale", "max_force_n", "clip_n"}, exclude_none=True)
         stronger = config.signal.model_copy(update={name: gain * value for name, value in signal.items()})
@@ -74,7 +77,7 @@ class _Course:
             self.cut = _Stretch(start + 3 * (stop - start) // 8, stop - 3 * (stop - start) // 8)
 
     def _add(self, estimate: Estimate) -> None:
-        codes = {notice.code for notice in estimate.warnings}
+        codes = {notice.code: notice for notice in estimate.warnings}
         self.warned |= codes
         if self.steady and self.steady[-1].is_tracked and estimate.coefficients_index:  # an exit is undone
             self.steady[-1].stop = min(self.steady[-1].stop, estimate.coefficients_index)
@@ -88,6 +91,7 @@ class _Course:
             kind.append(stretch := _Stretch(estimate.index if self.end else 0, estimate.index))
         if stretch is not None:
             stretch.stop, stretch.is_tracked = estimate.index, tracking
+            stretch.axes = axes_of(estimate) if tracking else None
             stretch.speeds += [estimate.spindle_rpm] if tracking and estimate.spindle_rpm else []
         self.cutting += 0 if in_air else estimate.index - self.end
         self._open, self.end = stretch, estimate.index
@@ -123,9 +127,10 @@ def mean_force(recording: Recording, progress: Progress) -> MeanForce:
     if "saturation" in course.warned:
         message = "the force is flat at its peak. If the amplifier saturated, the mean is too low."
         table.warn("clipped", message)
-    matrix = to_feed_axes(config.signal.feed_direction_deg) @ to_mapped_axes(config.signal.axes)
+    if unclear := course.warned.get("mounting_unclear"):
+        table.notices[unclear.code] = unclear
     from_s, to_s = (middles[used][[0, -1]] + [-period / 2, period / 2]) / rate
-    return MeanForce(matrix[: len(force), : len(force)] @ force, len(net), from_s, to_s, bool(in_air.any()))
+    return MeanForce(force, cut.axes, len(net), from_s, to_s, bool(in_air.any()))
 
 
 def _within(middles: Floats, start: float, stop: float, period: float) -> np.typing.NDArray[np.bool_]:

@@ -3,7 +3,17 @@
 import numpy as np
 
 from chipwatch.config import AxesConfig
+from chipwatch.protocol.results import Estimate
 from chipwatch.recordings.table import Floats
+
+
+def axes_of(estimate: Estimate) -> AxesConfig:
+    """The mounting in use, which may have been found."""
+    return AxesConfig.model_validate(estimate.axes or {})
+
+
+def as_toml(axes: AxesConfig) -> str:
+    return f'{{x = "{axes.x}", y = "{axes.y}", z = "{axes.z}"}}'
 
 
 def to_mapped_axes(axes: AxesConfig) -> Floats:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from chipwatch.analysis.summary import Summariser, Summary
-from chipwatch.config import BaselineConfig, CutConfig, SessionConfig
-from chipwatch.protocol.results import Estimate, Notice, Wear
+from chipwatch.config import AxesConfig, BaselineConfig, CutConfig, SessionConfig
+from chipwatch.protocol.results import Dynamometer, Estimate, Notice, Wear
 
 NOTABLE_REVOLUTIONS = 20
 """A shorter time in the work may be a touch, or air that was not recognised at once."""
@@ -21,6 +21,8 @@ class Pass(Summary):
     end_s: float
     cut: CutConfig
     reference_chip_mm: float
+    axes: dict[str, str] | None = None
+    dynamometer: Dynamometer | None = None
     wear: Wear | None = None
     vb_um: float | None = None
     warnings: list[Notice]
@@ -70,6 +72,8 @@ class PassFinder:
                 end_s=last.time_s,
                 cut=self._config.cut,
                 reference_chip_mm=last.reference_chip_mm,
+                axes=last.axes,
+                dynamometer=last.dynamometer,
                 wear=last.wear,
                 warnings=warnings,
             )
@@ -85,7 +89,13 @@ class PassFinder:
 
 
 def carried_on(config: SessionConfig, passes: Sequence[Pass]) -> SessionConfig:
-    """The configuration for more cuts of the tool that made these passes: its wear counts from the first."""
+    """The configuration for more cuts of the tool that made these passes.
+
+    Its wear counts from the first. The mounting, which wear obscures, is sought from the last one's.
+    """
+    if passes and passes[-1].axes and config.signal.find_mounting:
+        signal = config.signal.model_copy(update={"axes": AxesConfig.model_validate(passes[-1].axes)})
+        config = config.model_copy(update={"signal": signal})
     if not passes or config.monitoring.baseline is not None:
         return config
     first = passes[0]

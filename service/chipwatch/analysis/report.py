@@ -7,9 +7,12 @@ from importlib.metadata import version
 from importlib.resources import files
 from itertools import accumulate
 
+import numpy as np
+
 from chipwatch.analysis.charts import Series, chart
 from chipwatch.analysis.outcome import Outcome
 from chipwatch.analysis.passes import Pass
+from chipwatch.analysis.response import gain
 from chipwatch.analysis.trace import MAX_POINTS, Trace
 from chipwatch.analysis.wording import INTERVAL, SIGMAS, facts, pass_table, set_up, unit_of
 from chipwatch.protocol.results import Profile, Waveform
@@ -38,6 +41,7 @@ def report(outcome: Outcome, trace: Trace) -> str:
         _passes(outcome.passes),
         _whole_recording(outcome, trace, name),
         _forces(trace),
+        _response(outcome),
         _coefficients(outcome, trace),
         "<h2>Set-up</h2>" + _table(set_up(outcome) + about_file, "set-up"),
     ]
@@ -179,6 +183,27 @@ def _pairs(x_label: str, x: list[float], forces: Profile | Waveform, x_step: flo
         ]
         figures.append(chart(f"{channel.capitalize()}, N", x_label, series, x_step=x_step))
     return _charts(figures)
+
+
+def _response(outcome: Outcome) -> str:
+    last = outcome.last_pass
+    modes = last.dynamometer.modes if last and last.dynamometer else {}
+    peaks = [mode.frequency_hz for axis in modes.values() for mode in axis]
+    if last is None or not peaks:
+        return ""
+    teeth_hz = outcome.recording.config.tool.teeth * (last.spindle_rpm or last.cut.spindle_rpm) / 60
+    hz = np.union1d(np.linspace(0, max(1.6 * max(peaks), 1.2 * teeth_hz), 600), peaks)
+    lines = [
+        Series(axis, f"series{n}", hz.tolist(), gain(modes[axis], hz).tolist())
+        for n, axis in enumerate(modes)
+    ]
+    width = hz[-1] / 1000
+    harmonics = [(at - width, at + width) for at in np.arange(teeth_hz, hz[-1], teeth_hz)[:40].tolist()]
+    return (
+        "<h2>The dynamometer's response</h2><p>From the modes found in the cut, on the model's axes. Grey "
+        f"lines are the tooth passing, {teeth_hz:.0f} Hz, and its harmonics.</p>"
+        + _charts([chart("Shown over true force", "Frequency, Hz", lines, width=_WIDE, shades=harmonics)])
+    )
 
 
 def _coefficients(outcome: Outcome, trace: Trace) -> str:

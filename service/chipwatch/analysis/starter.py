@@ -47,7 +47,6 @@ def starter_config(found: Inspection, file_name: str) -> str:
         rate,
         *([_line('frame = "edge"', "the columns are ft and fr")] if found.frame == "edge" else []),
         _line("# scale = 1", scale),
-        _line("# band_limit_hz = 600", "below the dynamometer's ringing, if it rings"),
     ]
     return "\n".join(lines) + "\n"
 

@@ -97,10 +97,10 @@ class Summariser:
             return
         lead = estimate.estimators[estimate.lead]
         used = estimate.samples.used - (previous.samples.used if previous else 0)
-        if estimate.state != "tracking" or lead.kc is None or used <= 0:
-            return
         if _is_unfit(estimate):
-            self._unfit += used
+            self._unfit += max(used, 0)
+            return
+        if estimate.state != "tracking" or lead.kc is None or used <= 0:
             return
         newest = self._stretches[-1] if self._stretches else None
         if newest is None or newest.used * RESOLUTION > newest.start:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chipwatch.analysis.mounting import to_mapped_axes
+from chipwatch.analysis.mounting import axes_of, to_mapped_axes
 from chipwatch.analysis.run import looks
 from chipwatch.analysis.spectrum import Loudest, find_lines, tooth_passing_hz
 from chipwatch.analysis.summary import Summariser
@@ -198,7 +198,7 @@ def _depth(recording: Recording, excerpt: _Excerpt, settings: Settings, diameter
 def _angle(recording: Recording, excerpt: _Excerpt) -> float:
     """How far the force over the tacho's angle lies from that over the angle found in the force itself."""
     config, trial = recording.config, excerpt.trial(recording.settings)
-    if trial.profile is None:
+    if trial.profile is None or trial.estimate is None:
         return 0.0
     block, rate = excerpt.block(config.cut.spindle_rpm), config.signal.sample_rate_hz
     stretch = replace(recording.choice, from_s=block.index / rate, to_s=(block.index + len(block)) / rate)
@@ -207,7 +207,9 @@ def _angle(recording: Recording, excerpt: _Excerpt) -> float:
         return 0.0
     angles = np.concatenate([each.angle_deg for each in angled if each.angle_deg is not None])
     forces = np.hstack([each.forces for each in angled]).astype(np.float64)
-    forces = to_mapped_axes(config.signal.axes)[:2, : len(forces)] @ np.nan_to_num(forces, posinf=0, neginf=0)
+    forces = to_mapped_axes(axes_of(trial.estimate))[:2, : len(forces)] @ np.nan_to_num(
+        forces, posinf=0, neginf=0
+    )
     profile = trial.profile
 
     def misfit(offset: float) -> float:

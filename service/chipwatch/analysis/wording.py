@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from chipwatch.analysis.mounting import as_toml, axes_of
 from chipwatch.analysis.outcome import Outcome
 from chipwatch.analysis.passes import Pass
 from chipwatch.config import CutConfig, ToolConfig
@@ -86,6 +87,11 @@ def _about_the_fit(last: Pass) -> list[tuple[str, str]]:
         rows.append(("Run-out", f"{last.runout_um:.1f} µm"))
     if last.r2 is not None:
         rows.append(("Fit", f"R² {last.r2:.3f}"))
+    for axis, modes in last.dynamometer.modes.items() if last.dynamometer else ():
+        told = (
+            f"{m.frequency_hz:.0f} Hz (damping {m.damping_ratio:.3f}, share {m.share:.2f})" for m in modes
+        )
+        rows += [(f"Modes {axis}", ", ".join(told))] if modes else []
     if last.wear is not None:
         rows.append(("Wear", f"kc {last.wear.kc_percent:+z.1f} % at the end ({last.wear.level})"))
     return rows
@@ -97,8 +103,9 @@ def set_up(outcome: Outcome) -> list[tuple[str, str]]:
     rows = [("Tool", describe_tool(config.tool)), *describe_cut(config.tool, config.cut)]
     rows.append(("Columns", outcome.recording.describe_columns()))
     if config.signal.frame == "machine":
-        axes = config.signal.axes
-        rows.append(("Axes", f'{{x = "{axes.x}", y = "{axes.y}", z = "{axes.z}"}}'))
+        axes = axes_of(outcome.estimate)
+        is_found = config.signal.find_mounting and axes != config.signal.axes
+        rows.append(("Axes", as_toml(axes) + ", found from the force" * is_found))
     return rows
 
 

@@ -66,6 +66,7 @@ def _parse_feeds(text: str, files: int) -> list[float]:
 
 def _show(result: "Calibration") -> None:
     """As TOML, with everything else in comments, so that all of it can be added to a configuration."""
+    from chipwatch.analysis.mounting import as_toml
     from chipwatch.analysis.wording import figure, unit_of
 
     say()
@@ -78,6 +79,7 @@ def _show(result: "Calibration") -> None:
         forces = "".join(f"{force:>11.2f}" for force in point.mean_force_n.values())
         say(f"# {point.feed_per_tooth_mm:>9g}{forces}{point.revolutions:>13}  {Path(point.file).name}")
     say("#        R2" + "".join(f"{'-' if r2 is None else f'{r2:.4f}':>11}" for r2 in result.r2.values()))
+    say(f"# With axes = {as_toml(result.axes)}")
     say("[initial_coefficients]")
     for name, value in result.coefficients.items():
         error = result.standard_errors[name]

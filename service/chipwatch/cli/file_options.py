@@ -26,8 +26,8 @@ Config = Annotated[
         "--config", help="Tool and cut, as TOML. `chipwatch inspect` writes a start.", show_default=False
     ),
 ]
-X = Annotated[str | None, _column("--x", "Force in the feed direction, or ft. By name if left out.")]
-Y = Annotated[str | None, _column("--y", "Force across the feed, or fr.")]
+X = Annotated[str | None, _column("--x", "One force in the cutting plane, or ft. By name if left out.")]
+Y = Annotated[str | None, _column("--y", "The other, or fr. Which lies along the feed is found.")]
 Z = Annotated[str | None, _column("--z", "Axial force, or `none`.")]
 Angle = Annotated[str | None, _column("--angle", "Tool angle, or `none`. The column angle_deg if left out.")]
 Tacho = Annotated[str | None, _column("--tacho", "One pulse a revolution, to take the angle from.")]

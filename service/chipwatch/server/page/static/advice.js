@@ -19,6 +19,7 @@ export function merged(base, patch) {
 /** `x = -fy, direction = up`. */
 export const inWords = (patch) =>
   Object.entries(patch)
+    .filter(([key]) => key !== "find_mounting")
     .map(([key, value]) => (isObject(value) ? inWords(value) : `${key} = ${value}`))
     .join(", ");
 

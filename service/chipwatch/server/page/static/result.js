@@ -8,6 +8,7 @@ import { profileChart } from "./force.js";
 import { INTERVAL, band, decimals, figure } from "./format.js";
 import { facts } from "./frame.js";
 import { eventItem } from "./messages.js";
+import { responseChart } from "./response.js";
 import { signalChart } from "./signal.js";
 
 function headline({ summary, passes }) {
@@ -36,6 +37,9 @@ export function resultView(answer, { name, frame, apply }, context) {
   whole.show(answer.signal, "No sample is a number.", answer.passes.length > 1 ? marks : []);
   const fit = answer.profile && profileChart(frame, context.signal);
   fit?.show(answer.profile);
+  const dynamometer = answer.passes.at(-1)?.dynamometer;
+  const response = Object.values(dynamometer?.modes ?? {}).flat().length > 0 && responseChart(context.signal);
+  if (response) response.show(dynamometer, answer.tooth_hz);
   const items = [
     ...answer.warnings.map((warning) => warningItem(warning, context, apply)),
     ...answer.events.map(eventItem),
@@ -61,7 +65,7 @@ export function resultView(answer, { name, frame, apply }, context) {
         { "data-field": "passes" },
         el("table", {}, el("tbody", {}, tableRows(answer.table))),
       ),
-    el("div.result-charts", {}, whole.node, fit?.node),
+    el("div.result-charts", {}, whole.node, fit?.node, response.node),
     facts(answer.facts),
   );
 }

@@ -1,10 +1,12 @@
 // The force as it was measured, over time. It needs no lock, so it shows whether the wiring is right.
+// Its tab also has the dynamometer's response.
 
 import { ServiceError, get, sessionPath } from "./api.js";
 import { Chart, TIME, legendItem } from "./chart.js";
 import { el, fill, repeat } from "./dom.js";
 import { CHANNEL_TONES } from "./force.js";
 import { channelName, sentence } from "./format.js";
+import { responseChart } from "./response.js";
 import { rangeOf } from "./scale.js";
 
 const POLL_MS = 300;
@@ -59,5 +61,15 @@ export function liveSignal(feed, { signal }) {
 }
 
 export function signalTab(feed, context) {
-  return { node: el("div.signal", {}, liveSignal(feed, context)), update() {} };
+  const response = responseChart(context.signal);
+  let shown = null;
+  function update() {
+    const content = [
+      feed.estimate.dynamometer,
+      (feed.info.config.tool.teeth * feed.info.cut.spindle_rpm) / 60,
+    ];
+    if (shown !== (shown = JSON.stringify(content))) response.show(...content);
+  }
+  const rings = feed.info.config.signal.frame === "machine" && response.node;
+  return { node: el("div.signal", {}, liveSignal(feed, context), rings), update };
 }
