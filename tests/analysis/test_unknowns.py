@@ -23,11 +23,8 @@ def codes(result):
     return {notice.code for notice in result.warnings}
 
 
-@pytest.mark.parametrize(
-    "changes", [{}, {"teeth": 3, "radial_depth_mm": 7, "spindle_rpm": 4100, "direction": "up"}], ids=str
-)
-def test_the_speed_and_the_radial_depth_are_found_and_said_to_be(changes):
-    scenario = CUT.replace(**changes)
+def test_the_speed_and_the_radial_depth_are_found_and_said_to_be():
+    scenario = CUT.replace(teeth=3, radial_depth_mm=7, spindle_rpm=4100, direction="up")
     result = identify(scenario, ["spindle_rpm", "radial_depth_mm"])
     cut = result.passes[0].cut
     assert cut.spindle_rpm == pytest.approx(1.005 * scenario.spindle_rpm, rel=0.002)

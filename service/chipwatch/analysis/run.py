@@ -72,7 +72,8 @@ def run(
     if passes:
         warnings = about_passes(passes) + finder.about_the_rest()
     else:
-        warnings = [*recording.notices, *finder.reasons.values(), _no_result(last, recording.config, cycles)]
+        reasons = list(finder.reasons.values())
+        warnings = [*recording.notices, *reasons, _no_result(last, recording.config, cycles, reasons)]
     return Outcome(recording, last.model_copy(update={"warnings": warnings}), passes, events)
 
 
@@ -137,10 +138,12 @@ def _lost_locks(events: list[Event], of: Pass) -> list[Notice]:
     ]
 
 
-def _no_result(last: Estimate, config: SessionConfig, cycles: int) -> Notice:
+def _no_result(last: Estimate, config: SessionConfig, cycles: int, reasons: list[Notice]) -> Notice:
     revolutions = last.samples.received * config.cut.spindle_rpm / 60 / config.signal.sample_rate_hz
     if revolutions < 4:
         why = f"The recording is only {revolutions:.1f} revolutions long; it needs about four in the cut."
+    elif named := [each.code for each in reasons if each.advice or each.code in ("no_fit", "resonance")]:
+        why = f"A cut was found, but no coefficients: see {' and '.join(named)}."
     elif revolutions < 4 * cycles:
         why = f"The time begins anew {cycles - 1} times, and each part is too short. {IGNORE_TIME}"
     else:
