@@ -2,6 +2,7 @@
 
 import argparse
 import random
+import statistics
 import sys
 import tempfile
 import time
@@ -69,7 +70,10 @@ class Saboteur:
         self._restart()
 
     def pause_service(self):
+        began = time.monotonic()
         self._pause(psutil.Process(self._service.process.pid))
+        # A service that stands still replaces nothing.
+        self._frozen = [(worker, since + time.monotonic() - began) for worker, since in self._frozen]
 
     def kill_worker(self):
         for worker in self._service.workers:
@@ -167,7 +171,8 @@ def main():
     print(", ".join(f"{name.replace('_', ' ')} {done[name]}" for name in FAULTS))
     print(f"Times that saving failed: {log.count('goes on, unsaved')}. Tracebacks: {log.count('Traceback')}")
     slowest = max(saboteur.replaced_s, default=0)
-    print(f"From stopping a worker to ready: {slowest:.1f} s at most. {verdict(slowest <= REPLACED_S)}")
+    times = f"{statistics.median(saboteur.replaced_s or [0]):.1f} s in the median, {slowest:.1f} s at most"
+    print(f"From stopping a worker to ready: {times}: {verdict(slowest <= REPLACED_S)}")
     sizes = f"{len(expected['history'])} estimates and {len(expected['events'])} events"
     print(f"{sizes} as in the undisturbed run: {verdict(result == expected)}")
     if result != expected:
