@@ -28,3 +28,12 @@ def test_a_gap_and_what_is_no_number_are_null():
     recent.add(0, np.array([[1, np.inf], [1, 1], [1, np.nan]]))
     recent.add(1000, np.full((3, 1), 1e300))
     assert recent.last(5).force_n["fx"] == [2, None, None, None]
+
+
+@given(size=st.integers(50, 5000), seconds=st.floats(5, 30))
+def test_a_steady_ripple_has_an_even_outline(size, seconds):
+    forces = np.tile([0.0, 1, 2, 3, 4], (2, 6000))
+    recent = RecentForce(SIGNAL)
+    for start in range(0, 30_000, size):
+        recent.add(start, forces[:, start : start + size])
+    assert set(recent.last(seconds).force_n["fx"][2:-2]) == {0, 8}

@@ -64,7 +64,7 @@ class RecentForce:
         numbers, forces = numbers[kept], forces[:, kept]
         width = math.ceil(2 * (numbers[-1] - numbers[0] + 1) / MAX_POINTS)
         if kept[: len(self._older[0])].any():
-            width = max(width, self._width)  # so that both parts look alike
+            width += -width % self._width  # or a stretch where the two parts meet would lack samples
         if len(numbers) > MAX_POINTS or width >= self._width > 1:
             numbers, forces = _extremes(numbers, forces, width)
         gaps = np.flatnonzero(np.diff(numbers) > 2 * max(width, self._width)) + 1

@@ -23,10 +23,22 @@ export function signalChart(frame, signal, unit, extra) {
   }));
   const keys = el("span.legend");
   const legend = el("div.legend", {}, keys, extra);
-  const chart = new Chart({ title: "Measured force", unit, x: TIME, lines, signal, legend });
+  const outlines = [...lines.map((line) => ({ ...line, label: null })), ...lines];
+  const chart = new Chart({ title: "Measured force", unit, x: TIME, lines: outlines, signal, legend });
   function show(data, empty, marks) {
-    const values = data ? channels.map((name) => data.force_n[name] ?? data.time_s.map(() => null)) : [];
-    chart.set({ x: data?.time_s, values, range: rangeOf(values.flat()), empty, marks });
+    // A time that comes twice has a stretch's lowest and highest value. As bands, no channel hides another.
+    const times = data?.time_s ?? [];
+    const firsts = [...times.keys()].filter((i) => times[i] !== times[i - 1]);
+    const bands = channels.map((name, n) => {
+      const force = data?.force_n[name] ?? [];
+      return {
+        tone: CHANNEL_TONES[n],
+        low: firsts.map((i) => force[i] ?? null),
+        high: firsts.map((i) => force[times[i + 1] === times[i] ? i + 1 : i] ?? null),
+      };
+    });
+    const values = [...bands.map(({ low }) => low), ...bands.map(({ high }) => high)];
+    chart.set({ x: firsts.map((i) => times[i]), values, bands, range: rangeOf(values.flat()), empty, marks });
     fill(keys, Object.keys(data?.force_n ?? {}).length, (n) => lines.slice(0, n).map(legendItem));
   }
   return { node: chart.node, show };
