@@ -319,6 +319,13 @@ def test_the_page_asks_for_a_token_and_offers_a_reader_no_changes(visit, guarded
     expect(tab.page.get_by_text("This service needs a token")).to_be_visible()
 
 
+@pytest.mark.parametrize(("token", "status"), [("wrong", 401), (READ_TOKEN, 403), (WRITE_TOKEN, 422)])
+def test_only_the_token_that_may_write_can_send_a_file(guarded, token, status):
+    question, headers = {"question": '{"name": "empty.csv"}'}, {"Authorization": f"Bearer {token}"}
+    with guarded.http() as http:
+        assert http.post("/v1/page/recording", params=question, headers=headers).status_code == status
+
+
 def test_the_page_is_stale_while_the_service_is_down_and_recovers_by_itself(visit, guarded, guarded_client):
     client, scenario = guarded_client, Scenario(duration_s=3, schedules=[step(1.6, kt=1.2)])
     record, session_id = simulate(scenario), new_session(client, scenario.session_config())

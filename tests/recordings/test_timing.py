@@ -73,3 +73,11 @@ def test_a_first_column_of_force_that_drifts_upwards_is_no_time(file):
     forces = np.vstack([np.repeat(np.arange(12.0), 10) ** 2, FORCES[1:]])
     write_lines(file, ["ch1,ch2,ch3", *text_rows(forces, step=None)])
     assert read(file, "sample_rate_hz = 10000", x="1", y="2", z="3").is_exactly(forces)
+
+
+def test_settings_that_depend_on_the_rate_are_checked_against_the_files(tmp_path):
+    file = write_lines(
+        tmp_path / "a.csv", ["t,fx,fy,fz", *text_rows(some_forces(), step=2e-5, form="{:.5f}")]
+    )
+    signal = "band_limit_hz = 9000\nmodes = {x = [{frequency_hz = 7000, damping_ratio = 0.05}]}"
+    assert read(file, signal).rate == 50_000

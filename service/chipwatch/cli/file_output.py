@@ -68,6 +68,13 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
+def compile_kernels() -> None:
+    from chipwatch.session.warm_up import warm_up
+
+    with progress_bar("Compiling (slow only the first time)") as progress:
+        warm_up(lambda done, total: progress(done / total))
+
+
 def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
     taken = list(inputs)
     for path in filter(None, outputs):

@@ -9,7 +9,7 @@ from typing import TextIO
 from chipwatch.analysis.passes import Pass
 from chipwatch.analysis.series import Listener
 from chipwatch.analysis.wording import figure
-from chipwatch.cli.file_output import progress_bar, say
+from chipwatch.cli.file_output import compile_kernels, progress_bar, say
 from chipwatch.recordings.estimates_csv import EstimatesCsv
 from chipwatch.recordings.recording import Progress, Recording
 
@@ -24,10 +24,7 @@ class Terminal(Listener, ExitStack):
         """Only now is the compiler loaded, so that a mistake in the files is reported without waiting."""
         if self._bar is not None:
             return
-        from chipwatch.session.warm_up import warm_up
-
-        with progress_bar("Compiling (slow only the first time)") as progress:
-            warm_up(lambda done, total: progress(done / total))
+        compile_kernels()
         label = self._files[0].name if len(self._files) == 1 else f"{len(self._files)} files"
         self._bar = self.enter_context(progress_bar(label))
         if self._estimates_file:

@@ -220,9 +220,11 @@ def open_recording(source: Path | Table, config: ConfigSource, choice: Choice) -
 
 
 def _signal(settings: Settings) -> SignalConfig:
-    """Before the file's rate is known, a band limit cannot be checked."""
+    """Before the file's rate is known, a band limit and modes cannot be checked."""
     try:
-        return SignalConfig.model_validate({**settings.section("signal"), "band_limit_hz": None})
+        return SignalConfig.model_validate(
+            {**settings.section("signal"), "band_limit_hz": None, "modes": None}
+        )
     except ValidationError:
         return settings.config().signal  # which raises, and names every fault of the file at once
 
