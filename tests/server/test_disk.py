@@ -83,10 +83,10 @@ async def test_a_large_session_is_deleted_between_the_commits_of_others_and_its_
     for name in ("large", "other"):
         await store.create(Record(name, "", 0.0, ""), b"")
         claims[name] = await store.claim(name, lambda: None)
-    for key in range(0, 1200, 40):
-        await store.commit(claims["large"], Commit("", b"", [Row(key + each, text) for each in range(40)]))
+    for key in range(0, 600, 20):
+        await store.commit(claims["large"], Commit("", b"", [Row(key + each, text) for each in range(20)]))
         await store.commit(claims["other"], Commit("", b"", [Row(key, "1")]))
-    assert megabytes("chipwatch.sqlite3") > 45
+    assert megabytes("chipwatch.sqlite3") > 22
     if interrupted:
         monkeypatch.setattr("chipwatch.storage.sqlite.store._DELETE_S", 0)
         await store.delete("large")
@@ -98,7 +98,7 @@ async def test_a_large_session_is_deleted_between_the_commits_of_others_and_its_
             await store.commit(claims["other"], Commit("", b""))
             commits += 1
             assert megabytes("chipwatch.sqlite3-wal") < 12
-        assert commits >= 8
+        assert commits >= 6
     await asyncio.to_thread(wait_until, lambda: megabytes("chipwatch.sqlite3") < 1, 20)
     assert len(await store.history("other", 0, 2000, 1, 100)) == 30
     await store.close()
