@@ -77,7 +77,7 @@ def wear():
     by_life = {}
     for seed in seeds(90):
         scenario = lives.worn_tool(seed)
-        result = cuts.run(scenario, estimators=["rls"])
+        result = cuts.run(scenario, estimators=["rls"], monitoring=lives.EARLY)
         misses, forecast = lives.crossings(result)
         once = result.kinds == ["wear_warning", "wear_alarm"]
         by_life.setdefault(scenario.duration_s, []).append([once, np.abs(misses).max(), abs(forecast)])

@@ -238,21 +238,91 @@ class BaselineConfig(Strict):
     chip_mm: FeedMm | None = Field(None, description="Where they hold; the cut's reference chip if unset")
 
 
+class WearLimits(BaseModel):
+    """One indicator's, in per cent. None is no limit."""
+
+    warning: float | None
+    alarm: float | None
+
+
+Indicator = Literal["kc", "radial", "life"]
+Limit = Annotated[float, Field(gt=0, le=10_000), NUMBER]
+
+# Six measured lives end at +77 to +102 % of kc and +425 to +585 % of the radial kc, and have +50 and +185 %
+# half way. These leave room for a layer that takes a quarter more force, and for a baseline that comes late.
+DEFAULT_LIMITS: dict[Indicator, tuple[float, float]] = {
+    "kc": (65, 95),
+    "radial": (200, 300),
+    "life": (70, 85),
+}
+COMMON_LIMITS = {"warning_percent": 15.0, "alarm_percent": 30.0}
+
+
 class MonitoringConfig(Strict):
     enabled: bool = True
-    warning_percent: float = Field(15.0, gt=0, le=1000)
-    alarm_percent: float = Field(30.0, gt=0, le=1000)
+    warning_percent: float = Field(15.0, gt=0, le=1000, description="For kc and the radial kc, if given")
+    alarm_percent: float = Field(30.0, gt=0, le=1000, description="Likewise")
+    percents_given: bool = Field(
+        False, description="Set by the service. While false, 15 and 30 above only fill their places"
+    )
+    kc_warning_percent: Limit | None = None
+    kc_alarm_percent: Limit | None = None
+    radial_warning_percent: Limit | None = None
+    radial_alarm_percent: Limit | None = None
+    life_warning_percent: Limit | None = None
+    life_alarm_percent: Limit | None = None
     hysteresis_percent: float = Field(5.0, ge=0, le=1000)
     breakage_fraction: float = Field(
         0.35, ge=0.05, le=0.6, description="A tooth under this share of its usual load is broken"
     )
     baseline: BaselineConfig | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _note_what_is_given(cls, data: Any) -> Any:
+        """The first release stored both percents and no such flag, so its sessions keep their limits."""
+        if not isinstance(data, dict):
+            return data
+        named = data.keys() & COMMON_LIMITS.keys()
+        echoed = data.get("percents_given") is False and all(data[key] == COMMON_LIMITS[key] for key in named)
+        return (
+            data | {"percents_given": bool(named) and not echoed}
+            if named or "percents_given" in data
+            else data
+        )
+
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.alarm_percent <= self.warning_percent:
             raise ValueError("alarm_percent must be above warning_percent")
+        for name, limits in (self.limits(taught=True) | self.limits(taught=False)).items():
+            if limits.warning and limits.alarm and limits.alarm <= limits.warning:
+                raise ValueError(
+                    f"{name}_alarm_percent ({limits.alarm:g}) must be above "
+                    f"{name}_warning_percent ({limits.warning:g})"
+                )
         return self
+
+    def given_limit(self, name: Indicator, level: str) -> float | None:
+        """The indicator's own limit, or else the common one."""
+        common = self.percents_given or any(
+            getattr(self, key) != usual for key, usual in COMMON_LIMITS.items()
+        )
+        own: float | None = getattr(self, f"{name}_{level}_percent")
+        return own or (getattr(self, f"{level}_percent") if common and name != "life" else None)
+
+    def limits(self, taught: bool) -> dict[Indicator, WearLimits]:
+        """Those in force. A taught life takes the place of the defaults, but not of limits that are given."""
+        return {
+            name: WearLimits(
+                **{
+                    level: self.given_limit(name, level) or (default if taught == (name == "life") else None)
+                    for level, default in zip(("warning", "alarm"), defaults, strict=True)
+                }
+            )
+            for name, defaults in DEFAULT_LIMITS.items()
+            if taught or name != "life"
+        }
 
 
 class SessionConfig(Strict):

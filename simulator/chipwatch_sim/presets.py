@@ -16,7 +16,7 @@ def paper(**timing: Any) -> Scenario:
 
 
 def demo(**timing: Any) -> Scenario:
-    """A tool from new to worn over three passes in steel, as a table dynamometer with no encoder sees it."""
+    """A tool from new to worn over five passes in steel, as a table dynamometer with no encoder sees it."""
     length = {} if "revolutions" in timing else {"duration_s": 60.0}
     tool = Scenario(teeth=3, helix_deg=35, spindle_rpm=3000, radial_depth_mm=4).replace(**length | timing)
     if tool.length is None:
@@ -32,12 +32,13 @@ def demo(**timing: Any) -> Scenario:
         wander_period_s=7,
         air_before_s=0.5,
         air_after_s=0.3,
-        pauses=[(0.5 + life * share, pause) for share in (0.35, 0.7)],
+        pauses=[(0.5 + life * share, pause) for share in (0.2, 0.4, 0.6, 0.8)],
         transition="geometric",
-        # The second pass is deeper: the force rises by half, and the wear indicator must not.
-        changes=[CutChange(index=tool.index_at(0.5 + life * 0.35 + pause / 2), axial_depth_mm=3)],
-        wear_after_s=life / 6,
-        wear_percent=38,
+        # From the second pass on the cut is deeper: the force rises by half, and the wear must not.
+        changes=[CutChange(index=tool.index_at(0.5 + life * 0.2 + pause / 2), axial_depth_mm=3)],
+        wear_after_s=life / 15,
+        life_percent=100,
+        scatter_percent=2,
         snr_db=20,
         offset_n=30,
         drift_n_per_s=0.5,
@@ -51,7 +52,7 @@ def part(**timing: Any) -> Scenario:
         "diameter_mm": 8,
         "teeth": 2,
         "helix_deg": 30,
-        "wear_percent": 38,
+        "wear_percent": 115,
     }
     pocket |= {"wear_after_s": 2.0, "spindle_rpm": 5000, "feed_per_tooth_mm": 0.08, "radial_depth_mm": 3}
     face: dict[str, Any] = {

@@ -16,6 +16,7 @@ from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch.protocol.frame import encode_frame
 from chipwatch.storage.sqlite.file import FILE_NAME
 from chipwatch_sim import Scenario, simulate
+from tests.support.lives import EARLY
 from tests.support.service import Service, wait_until
 from tests.support.streams import Mute, new_session, outcome, raw_producer, receive, send, stream
 
@@ -44,13 +45,13 @@ def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, cli
     )
     messages = list(simulate(scenario).messages(100))
     messages.insert(700, ToolChange(index=78_000))
-    expected = new_session(client, scenario.session_config())
+    expected = new_session(client, scenario.session_config(monitoring=EARLY))
     stream(client, expected, messages)
 
     chance = random.Random(6)
     points = sorted([25, *chance.sample(range(30, len(messages)), 19)])  # the first, while it locks
     with Service(tmp_path, "--checkpoint-interval-s", 0.05) as service, service.client() as survivor:
-        survivor.create_session("a", scenario.session_config())
+        survivor.create_session("a", scenario.session_config(monitoring=EARLY))
         with survivor.producer("a", wait_when_full=True, timeout_s=600) as producer:
             sent = setbacks = 0
             for point in points:

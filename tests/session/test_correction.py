@@ -3,16 +3,20 @@
 import pytest
 
 from chipwatch.errors import InputError
+from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch.session.correction import correct
 from chipwatch.session.pipeline import Pipeline
 from chipwatch_sim import Scenario, simulate
+from tests.support.cuts import feed
+from tests.support.lives import EARLY, part_program
 
 WEARING = Scenario(duration_s=6, air_before_s=0.2, wear_percent=21, wear_after_s=2, runout_um=5, offset_n=20)
 HALF_WAY = 40_000
 
 
 def configured(scenario=WEARING, **overrides):
+    overrides["monitoring"] = EARLY | overrides.get("monitoring", {})
     return scenario.session_config(estimators=["adaptive"], publish_interval_s=0.5, **overrides)
 
 
@@ -98,6 +102,27 @@ def test_a_depth_that_was_announced_since_stays_and_only_the_baseline_is_rescale
     assert (corrected.cut.axial_depth_mm, corrected.estimate().wear.level) == (4, "ok")
     assert events_of(corrected.push(record[HALF_WAY:].block())) == []
     assert abs(corrected.estimate().wear.kc_percent) < 2
+
+
+def test_a_scale_is_corrected_for_every_tool():
+    config, messages = part_program(rounds=2, wearing="T1", tools=3)
+    pipeline = feed(
+        config.model_copy(update={"signal": config.signal.model_copy(update={"scale": 2})}), messages[:10]
+    ).pipeline
+    pipeline, _ = correct(pipeline, config)
+    for message in messages[10:]:
+        take = pipeline.push if isinstance(message, Block) else pipeline.command
+        assert set(events_of(take(message))) <= {"tool_changed"}
+    assert [each.wear.kc_percent for each in pipeline.tools()] == pytest.approx([0, 8, 0], abs=2)
+
+
+def test_a_depth_that_a_message_has_corrected_is_not_corrected_twice(record, right):
+    pipeline = started(record[:20_000], cut={"axial_depth_mm": 3})
+    pipeline.command(CutChange(axial_depth_mm=2))
+    pipeline.push(record[:HALF_WAY].block())
+    corrected, _ = correct(pipeline, configured())
+    assert events_of(corrected.push(record.block())) == ["wear_warning"]
+    assert corrected.estimate().wear.kc_percent == pytest.approx(right.wear.kc_percent, abs=3)
 
 
 def test_a_session_that_never_locked_locks_once_corrected_and_keeps_its_commands(record):

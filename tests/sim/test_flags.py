@@ -47,7 +47,7 @@ def test_revolutions_count_at_the_speed_that_is_given():
 @pytest.mark.parametrize("flags", [{}, {"duration_s": 8}, {"revolutions": 500}, {"sample_rate_hz": 50_000}])
 def test_the_demo_changes_its_depth_in_air_at_any_length_and_rate(flags):
     scenario = build_scenario("demo", flags)
-    (start, length), _ = scenario.pauses
+    (start, length), *_ = scenario.pauses
     assert start < scenario.changes[0].index / scenario.sample_rate_hz < start + length < scenario.cut_s
 
 

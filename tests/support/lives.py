@@ -1,12 +1,16 @@
 """Simulated tool lives."""
 
+import itertools
+
 import numpy as np
 
-from chipwatch.protocol.commands import CutChange
-from chipwatch_sim import Dynamometer, Scenario
+from chipwatch.protocol.block import Block
+from chipwatch.protocol.commands import CutChange, ToolChange
+from chipwatch_sim import Dynamometer, Scenario, simulate, step
 from tests.support.cuts import feed
 
 SHOP = Scenario(speed_error_percent=0.7, runout_um=6, offset_n=30, drift_n_per_s=0.5, air_before_s=0.2)
+EARLY = {"warning_percent": 15, "alarm_percent": 30}  # limits that a short, linear life reaches
 
 
 def worn_tool(seed):
@@ -59,5 +63,45 @@ def healthy_shift(seed, seconds):
         seed=seed,
         transition=("ramp", "abrupt")[seed % 2],
     )
-    config = scenario.session_config(estimators=["rls"], publish_interval_s=1)
+    config = scenario.session_config(estimators=["rls"], publish_interval_s=1, monitoring=EARLY)
     return feed(config, Dynamometer(scenario).messages(50_000))
+
+
+def straight_life(**fields):
+    """As JSON: SHOP's tool, from new to 80 % more kc and 400 % more radial kc in 100 s."""
+    points = [{"cutting_time_s": 5 * n, "kc_percent": 4 * n, "radial_percent": 20 * n} for n in range(21)]
+    return {"tool": SHOP.session_config().tool.model_dump(), "chip_mm": 0.05, "points": points} | fields
+
+
+def part_program(rounds, wearing="T4", tools=10, seconds=1.0):
+    """Tools of different geometry in turn. One has 8 % more force each time. Returns config and messages."""
+    messages, index = [], 0
+    for visit, number in itertools.product(range(rounds), range(tools)):
+        diameter, tool_id = (10, 6, 12, 8, 16)[number % 5], f"T{number}"
+        factor = 1 + 0.08 * visit * (tool_id == wearing)
+        scenario = SHOP.replace(
+            diameter_mm=diameter,
+            teeth=2 + number % 3,
+            helix_deg=20 + 3 * number,
+            corner_radius_mm=number % 2,
+            spindle_rpm=4000 + 150 * number,
+            feed_per_tooth_mm=0.05 + 0.01 * number,
+            radial_depth_mm=diameter * (0.3, 0.5, 0.2)[number % 3],
+            direction=("down", "up")[number // 2 % 2],
+            start_angle_deg=67 * visit,
+            runout_angle_deg=50 * number,
+            drift_n_per_s=0,
+            snr_db=20,
+            duration_s=seconds,
+            air_after_s=0.1,
+            schedules=[step(0, kt=factor, kr=factor)],
+            seed=100 * visit + number,
+        )
+        config, forces = scenario.session_config(), simulate(scenario).forces
+        messages += [
+            ToolChange(index=index, tool_id=tool_id, tool=None if visit else config.tool),
+            CutChange(index=index, **config.cut.model_dump()),
+            Block(index, forces),
+        ]
+        index += forces.shape[1]
+    return SHOP.session_config(estimators=["rls"], monitoring=EARLY, publish_interval_s=0.1), messages

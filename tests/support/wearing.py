@@ -3,6 +3,7 @@
 import pytest
 
 from chipwatch_sim import Scenario, simulate
+from tests.support.lives import EARLY
 
 WEARING = Scenario(duration_s=6.0, air_before_s=0.2, wear_percent=45, wear_after_s=2.0, runout_um=5)
 
@@ -14,4 +15,4 @@ def record():
 
 @pytest.fixture(scope="session")
 def config():
-    return WEARING.session_config(estimators=["adaptive"], name='Fräse #1 "a/+" <b>')
+    return WEARING.session_config(estimators=["adaptive"], monitoring=EARLY, name='Fräse #1 "a/+" <b>')

@@ -6,6 +6,7 @@ import pytest
 from chipwatch.protocol.block import Block
 from chipwatch_sim import Scenario, simulate, step
 from tests.support.cuts import codes, feed, kc, run
+from tests.support.lives import EARLY
 
 SHAPES = [(3, 10), (4, 7), (2, 3), (4, 10)]
 
@@ -18,7 +19,7 @@ def test_a_step_of_the_zero_raises_no_event_and_kc_is_right_or_warned_of(teeth, 
     )
     record = simulate(cut)
     record.forces[:, 25_100:] += np.array(by)[:, None]
-    result = feed(cut.session_config(estimators=["adaptive"]), [record.block()], record)
+    result = feed(cut.session_config(estimators=["adaptive"], monitoring=EARLY), [record.block()], record)
     assert not result.events and result.last.state == "tracking"
     assert all(abs(result.error(e)) < 0.1 for e in result.tracking if not e.warnings)
     assert abs(result.error(result.last)) < 0.02 or (noise_n > 3 and result.last.warnings)
@@ -39,7 +40,7 @@ def test_air_with_an_offset_is_no_baseline_for_a_slot_without_ripple(axial_depth
     cut = Scenario(
         teeth=4, radial_depth_mm=10, axial_depth_mm=axial_depth_mm, offset_n=offset_n, noise_n=noise_n
     )
-    result = run(cut.replace(air_before_s=1, duration_s=5, pauses=[(3, 1)]))
+    result = run(cut.replace(air_before_s=1, duration_s=5, pauses=[(3, 1)]), monitoring=EARLY)
     assert not result.events and all(found.kc for found in result.last.estimators.values())
     assert abs(result.error(result.last)) < 0.03 or (noise_n > 3 and result.last.warnings)
     assert noise_n > 3 or result.at(9000).state == "air"

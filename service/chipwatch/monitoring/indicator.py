@@ -4,7 +4,8 @@ These records are stored as they are: see `session.durable`.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from chipwatch.numerics.state import stored
 
@@ -13,14 +14,18 @@ from chipwatch.numerics.state import stored
 class Limits:
     settling_revolutions: int = 5  # just after the first lock, run-out and exponents are still rough
     fewest_revolutions: int = 24  # of a baseline
+    fewest_of_pass: int = 8  # of a first pass that has to stand in for one
     most_revolutions: int = 300  # after these, a baseline within the next will do
     useless: float = 0.04  # relative sigma
     trend_sigmas: float = 3.5
     unsettled: float = 0.03  # share by which the first revolutions may trend
     early_wear: float = 0.08  # at most, that a baseline is corrected by
-    exponent_revolutions: int = 90  # later, wear itself moves the exponent
     final_lengths: float = 5.0  # times its own length, after which a baseline is final
     most_gain: float = 1 / 6  # of the smoothing, a revolution
+    overshoot: float = (
+        0.005  # of the value, and the next: so far beyond the quick mean, smoothing starts anew
+    )
+    overshoot_sigmas: float = 3.0
     noise_gain: float = 0.02
     double_noise: float = 1.25  # variance of a doubly smoothed value, in gains times the noise
 
@@ -28,52 +33,79 @@ class Limits:
 LIMITS = Limits()
 
 
+class Rise(NamedTuple):
+    share: float  # above the baseline
+    sigma: float
+
+
+@stored
+@dataclass
+class Mean:
+    """Of a tool's first revolutions."""
+
+    revolutions: int
+    time_s: float
+    kc: float
+    sigma: float  # relative
+
+
 @stored
 @dataclass
 class Baseline:
-    """The mean of the first steady revolutions, corrected for two things that show only later.
-
-    The tool may have worn meanwhile; and those revolutions' kc depends on an exponent that was still rough.
-    """
+    """The mean of the first steady revolutions, less the wear that later ones show to have been in it."""
 
     kc: float | None = None
     sigma: float = 0.0  # relative
     final: bool = False
+    given: bool = False
     revolutions: int = 0
-    sums: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)  # of t, t², kc and t kc
-    first: tuple[float, float, float] | None = None  # count, mean time and mean kc of the first revolutions
-    early_wear: float | None = None  # what that mean owes to wear
-    exponent_factor: float = 1.0
+    sums: list[float] = field(default_factory=lambda: [0.0] * 5)  # of t, t², kc, t kc and kc²
+    first: Mean | None = None  # once it is precise enough
+    first_pass: Mean | None = None  # if that ended sooner
 
-    def add(self, time_s: float, kc: float, exponent_factor: float, noise: float, precision: float) -> None:
-        """kc owes `exponent_factor` to the exponent, up to a constant, and has the variance `noise`."""
-        kc, (t, tt, k, tk) = kc / exponent_factor, self.sums
-        self.sums = t + time_s, tt + time_s**2, k + kc, tk + time_s * kc
+    def add(self, time_s: float, kc: float, noise: float, precision: float) -> None:
+        """kc has the variance `noise`."""
+        terms = (time_s, time_s**2, kc, time_s * kc, kc**2)
+        self.sums = [total + term for total, term in zip(self.sums, terms, strict=True)]
         count = self.revolutions = self.revolutions + 1
         if count < LIMITS.fewest_revolutions:
             return
-        time, square, mean, product = (s / count for s in self.sums)
-        span = math.sqrt(max(square - time**2, 1e-30))
-        slope, sigma = (product - time * mean) / span**2, math.sqrt(noise / count) / exponent_factor
-        trending = abs(slope) * span > LIMITS.trend_sigmas * sigma
-        if self.first is None:
-            if trending and abs(slope) * span > LIMITS.unsettled * abs(mean):
-                self.revolutions, self.sums = 0, (0.0, 0.0, 0.0, 0.0)
-            elif sigma < (precision if count < LIMITS.most_revolutions else LIMITS.useless) * mean:
-                self.first, self.sigma = (float(count), time, mean), sigma / mean
-        if self.first is not None:
-            length, middle_s, first_mean = self.first
-            if (
-                self.early_wear is None
-                and count >= LIMITS.final_lengths / 2 * length
-                and trending
-                and slope > 0
-            ):
-                self.early_wear = min(slope * middle_s, LIMITS.early_wear * first_mean)
-            if count <= max(length, LIMITS.exponent_revolutions):
-                self.exponent_factor = exponent_factor
-            self.kc = (first_mean - (self.early_wear or 0.0)) * self.exponent_factor
-            self.final = count >= LIMITS.final_lengths * length
+        time, time_square, mean, product, square = (total / count for total in self.sums)
+        span = math.sqrt(max(time_square - time**2, 1e-30))
+        change, sigma = (product - time * mean) / span, math.sqrt(noise / count)  # over one `span`
+        trending = abs(change) > LIMITS.trend_sigmas * sigma
+        if (first := self.first) is not None:
+            allowed = noise * (1 + LIMITS.trend_sigmas * math.sqrt(2 / count)) + (precision * mean) ** 2
+            if square - mean**2 - change**2 > allowed:  # a step says nothing of the time before it
+                self.final = True
+            elif trending and change > 0 and count >= LIMITS.final_lengths / 2 * first.revolutions:
+                self.kc = first.kc - min(change / span * first.time_s, LIMITS.early_wear * first.kc)
+                self.final = True
+            else:
+                self.final = count >= LIMITS.final_lengths * first.revolutions
+        elif trending and self.first_pass:
+            self.kc, self.sigma, self.final = self.first_pass.kc, self.first_pass.sigma, True
+        elif trending and abs(change) > LIMITS.unsettled * abs(mean):
+            self.revolutions, self.sums = 0, [0.0] * 5
+        elif sigma < (precision if count < LIMITS.most_revolutions else LIMITS.useless) * mean:
+            self.first, self.kc, self.sigma = Mean(count, time, mean, sigma / mean), mean, sigma / mean
+
+    def end_pass(self, noise: float) -> None:
+        """The next pass may meet other stock or a more worn tool, and must not be mixed in unseen."""
+        count = self.revolutions
+        if self.kc is not None:
+            self.final = True
+        elif count >= LIMITS.fewest_of_pass and not self.first_pass:
+            time, mean, sigma = self.sums[0] / count, self.sums[2] / count, math.sqrt(noise / count)
+            if sigma < LIMITS.useless * mean:
+                self.first_pass = Mean(count, time, mean, sigma / mean)
+
+    def rescale(self, factor: float) -> None:
+        if self.kc is not None and not self.given:
+            self.kc *= factor
+        self.sums = [total * factor**power for total, power in zip(self.sums, (0, 0, 1, 1, 2), strict=True)]
+        for mean in filter(None, (self.first, self.first_pass)):
+            mean.kc *= factor
 
 
 @stored
@@ -86,14 +118,13 @@ class Indicator:
     noise: float = 0.0  # a revolution's variance
     smoothed: tuple[float, float, float] = (0.0, 0.0, 0.0)  # once, twice, and quickly
     systematic: float = 0.0  # relative sigma that no smoothing removes
-    sensitivity: float | None = None  # the share by which kc moves with the exponent
 
     @property
     def _gain(self) -> float:
         wanted = (self.precision * self.smoothed[0]) ** 2 / (LIMITS.double_noise * self.noise + 1e-300)
         return max(min(wanted, LIMITS.most_gain), 1 / LIMITS.most_revolutions, 1 / self.revolutions)
 
-    def add(self, time_s: float, kc: float, exponent_factor: float) -> None:
+    def add(self, time_s: float, kc: float) -> None:
         count = self.revolutions = self.revolutions + 1
         if count <= 0:
             return
@@ -104,17 +135,32 @@ class Indicator:
         self.last, gain, (once, twice, quick) = kc, self._gain, self.smoothed
         once += gain * (kc - once)
         twice = once if gain == 1 / count else twice + gain * (once - twice)
-        self.smoothed = once, twice, quick + min(4 * gain, 1.0) * (kc - quick)
+        quick += min(4 * gain, 1.0) * (kc - quick)
+        # Double smoothing follows a ramp without lag but overshoots a step, which the quick mean shows.
+        overshoot = math.copysign(1.0, once - twice) * (2 * once - twice - quick)
+        if overshoot > LIMITS.overshoot_sigmas * math.sqrt(2 * gain * self.noise) + LIMITS.overshoot * abs(
+            quick
+        ):
+            once = twice = quick
+        self.smoothed = once, twice, quick
         if not self.baseline.final:
-            self.baseline.add(time_s, kc, exponent_factor, self.noise, self.precision)
+            self.baseline.add(time_s, kc, self.noise, self.precision)
 
-    def rise(self) -> tuple[float, float] | None:
-        """Share above the baseline, and one sigma of it."""
+    def rescale(self, factor: float) -> None:
+        """All but the baseline."""
+        once, twice, quick = self.smoothed
+        self.smoothed = factor * once, factor * twice, factor * quick
+        self.last, self.noise = factor * self.last, factor**2 * self.noise
+
+    @property
+    def overdue(self) -> bool:
+        """A baseline should have come by now."""
+        return self.baseline.kc is None and self.revolutions > LIMITS.most_revolutions
+
+    def rise(self) -> Rise | None:
         baseline = self.baseline.kc
         if baseline is None or self.revolutions < LIMITS.fewest_revolutions:
             return None
-        (once, twice, quick), variance = self.smoothed, self._gain * self.noise
-        # Double smoothing follows a ramp without lag but overshoots a step; the quick mean holds it back.
-        kc = min(2 * once - twice, quick + 3 * math.sqrt(2 * variance) + 0.005 * abs(quick))
-        sigma = math.sqrt(LIMITS.double_noise * variance) / baseline
-        return kc / baseline - 1, math.hypot(sigma, self.baseline.sigma, self.systematic)
+        kc, variance = 2 * self.smoothed[0] - self.smoothed[1], self._gain * self.noise
+        lasting = kc * math.hypot(self.baseline.sigma, self.systematic)
+        return Rise(kc / baseline - 1, math.sqrt(LIMITS.double_noise * variance + lasting**2) / baseline)

@@ -1,6 +1,7 @@
 """When a wear indicator will reach a limit, from a line through the tool's life or its later half."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -74,6 +75,10 @@ class Trend:
                 2 * self.width,
             )
         return True
+
+    def rescale(self, factors: Sequence[float]) -> None:
+        for row in (*self.bins, self.sums):
+            row[1:] = row[1] * factors[0], row[2] * factors[1]
 
     def crossing(self, column: int, limit: float, least_rise: float) -> tuple[float, float, float] | None:
         """The time at which a column reaches `limit`, with its 95 % interval; None without a clear rise."""

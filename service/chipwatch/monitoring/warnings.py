@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from chipwatch.estimators.bank import Results
 from chipwatch.monitoring.breakage import has_idle_tooth
 from chipwatch.monitoring.findings import Findings
+from chipwatch.monitoring.wear import ToolWear
 from chipwatch.protocol.results import Notice
 from chipwatch.tracking import acceptance, search
 from chipwatch.tracking.exits import ExitDetector
@@ -51,10 +52,28 @@ def about_state(machine: Machine, notice: Notice | None, interruptions: int, ide
         yield warning.code, warning.message
 
 
-def about_wear(setup: Setup, unmonitored_s: float, because: str) -> Warnings:
+def about_wear(setup: Setup, tool: ToolWear, unmonitored_s: float, because: str) -> Warnings:
     allowed_s = max(LIMITS.unmonitored_s, LIMITS.unmonitored_revolutions * setup.revolution_s)
     if setup.config.monitoring.enabled and unmonitored_s > allowed_s:
         yield "wear_paused", f"Wear has not been updated for {unmonitored_s:.0f} s of cutting: {because}."
+    elif tool.tangential.overdue:
+        yield (
+            "wear_paused",
+            "Wear is not monitored: the force is too unsteady or too noisy to learn a baseline from. Cut "
+            "steadily for a while, or give a baseline.",
+        )
+    elif tool.radial.overdue:
+        yield (
+            "wear_paused",
+            "Wear is judged by kc alone, which may be late: the radial force is too small or too unsteady "
+            "to learn a baseline from. Check the feed direction, or give a baseline with radial_kc.",
+        )
+    if factors := tool.misstatement.factors:
+        yield (
+            "cut_corrected",
+            "The stated cut has changed and the force has not. That is taken for a correction: kc and its "
+            f"baseline move by {factors[0] - 1:+.0%}, and the wear stays.",
+        )
 
 
 def about_fit(findings: Findings, setup: Setup, speed_is_current: bool) -> Warnings:

@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel, Field
 
-from chipwatch.config import CutConfig, SessionConfig
-from chipwatch.protocol.results import Estimate, Event
+from chipwatch.config import CutConfig, Indicator, SessionConfig, WearLimits
+from chipwatch.protocol.results import Estimate, Event, ToolStatus
 
 SESSION_ID = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 SESSION_ID_RULE = "1 to 64 letters, digits, '_', '.' or '-', starting with a letter or a digit"
@@ -21,6 +21,8 @@ class SessionInfo(BaseModel):
     index_offset: int = Field(0, description="The session's index less the sender's, if that has restarted")
     event_count: int = Field(description="The `seq` of the newest event")
     estimate: Estimate
+    tools: list[ToolStatus] = Field([], description="Every tool that the session knows, with its wear")
+    limits: dict[Indicator, WearLimits] = Field({}, description="Those in force for the tool in use")
 
 
 class SessionList(BaseModel):

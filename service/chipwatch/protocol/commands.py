@@ -16,7 +16,7 @@ from chipwatch.config import (
     TypedDirection,
 )
 from chipwatch.protocol.block import MAX_INDEX
-from chipwatch.protocol.life import MAX_POINTS, ToolId, VbReading
+from chipwatch.protocol.life import MAX_POINTS, Life, ToolId, VbReading
 
 Index = Annotated[int, Field(ge=0, le=MAX_INDEX), NUMBER]
 _SLOWEST = {"spindle_rpm": 1, "feed_per_tooth_mm": 1e-4}
@@ -74,7 +74,15 @@ class ToolChange(Strict):
         return self
 
 
-Command = CutChange | ToolChange
+class LifeChange(Strict):
+    """Adds a taught life at once, or without one forgets them all. It comes over REST only."""
+
+    type: Literal["life"] = "life"
+    index: None = None
+    life: Life | None = None
+
+
+Command = CutChange | ToolChange | LifeChange
 
 
 class PredictRequest(Conditions):

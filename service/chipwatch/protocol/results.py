@@ -80,6 +80,15 @@ class Wear(BaseModel):
     life_used_percent_std: float | None = None
     vb_um: float | None = Field(None, description="Flank wear, if the taught life has readings of it")
 
+    def in_words(self) -> str:
+        figures = (
+            ("kc {:+z.1f} %", self.kc_percent),
+            ("radial {:+z.0f} %", self.radial_percent),
+            ("life {:.0f} %", self.life_used_percent),
+            ("VB {:.0f} µm", self.vb_um),
+        )
+        return ", ".join(form.format(value) for form, value in figures if value is not None)
+
 
 class Estimate(BaseModel):
     type: Literal["estimate"] = "estimate"
@@ -127,6 +136,7 @@ class ToolStatus(BaseModel):
     tool: ToolConfig
     in_use: bool
     broken: bool = Field(False, description="It has lost a tooth")
+    worn_out: bool = Field(False, description="It was taken out as such, and has not come back")
     wear: Wear | None
 
 

@@ -5,8 +5,17 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from chipwatch.config import ALTERNATIVES, SessionConfig
+from chipwatch.config import ALTERNATIVES, COMMON_LIMITS, MonitoringConfig, SessionConfig
 from chipwatch.errors import InputError, describe
+
+_RELEASED_ECHO = {
+    "enabled",
+    *COMMON_LIMITS,
+    "percents_given",
+    "hysteresis_percent",
+    "breakage_fraction",
+    "baseline",
+}
 
 
 def differing(sent: SessionConfig, stored: str) -> list[str]:
@@ -18,7 +27,15 @@ def differing(sent: SessionConfig, stored: str) -> list[str]:
     existing = SessionConfig.model_validate_json(stored)
     signal = existing.signal.model_copy(update={"find_mounting": sent.signal.find_mounting})
     existing = existing.model_copy(update={"signal": signal})
+    if _cannot_tell_limits(sent.monitoring):
+        flag = {"percents_given": existing.monitoring.percents_given}
+        sent = sent.model_copy(update={"monitoring": sent.monitoring.model_copy(update=flag)})
     return [name for name, value in sent if value != getattr(existing, name)]
+
+
+def _cannot_tell_limits(sent: MonitoringConfig) -> bool:
+    """The first release filled 15 and 30 in where they were absent, and its client echoes them unflagged."""
+    return not sent.percents_given or sent.model_fields_set == _RELEASED_ECHO
 
 
 def patched(config: SessionConfig, patch: Mapping[str, Any]) -> SessionConfig:
@@ -30,6 +47,14 @@ def patched(config: SessionConfig, patch: Mapping[str, Any]) -> SessionConfig:
                 del fields["cut"][key]
     if isinstance(signal := patch.get("signal"), dict) and "axes" in signal:
         del fields["signal"]["find_mounting"]  # its default goes by whether axes are given
+    monitoring, old = patch.get("monitoring"), fields["monitoring"]
+    if (
+        isinstance(monitoring, dict)
+        and "percents_given" not in monitoring
+        and monitoring.keys() & COMMON_LIMITS
+    ):
+        for key in () if old.pop("percents_given") else COMMON_LIMITS:
+            del old[key]  # it only filled its place
     try:
         return SessionConfig.model_validate(_merged(fields, patch))
     except ValidationError as error:

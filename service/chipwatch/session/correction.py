@@ -8,29 +8,32 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from chipwatch.config import CutConfig, SessionConfig, check_cut
 from chipwatch.errors import InputError
-from chipwatch.mechanics.geometry import reference_chip_mm
-from chipwatch.mechanics.laws import coefficient_moments
-from chipwatch.monitoring.wear import LEVELS, ToolWear
+from chipwatch.mechanics.geometry import Geometry, reference_chip_mm
+from chipwatch.mechanics.laws import ForceLaw, coefficient_moments, typical_law
+from chipwatch.monitoring.misstatement import Misstatement
+from chipwatch.monitoring.reading import at_fixed_exponents
+from chipwatch.monitoring.wear import ToolWear
 from chipwatch.protocol.commands import CutChange
 from chipwatch.protocol.results import Event
 from chipwatch.session import durable, rehearsal
-from chipwatch.session.durable import Coefficients, Durable, Tool
+from chipwatch.session.durable import Coefficients, Durable
 from chipwatch.session.identification import Identification
 from chipwatch.session.pipeline import Pipeline
 from chipwatch.session.rehearsal import Telling
+from chipwatch.session.tools import Tool, fitted_to, with_tool
 from chipwatch.tracking.setup import Setup
 
 _FIXED = ("signal.sample_rate_hz", "signal.frame")  # the stored history and the sender rest on them
 _KEEPING_THE_LOCK = ("name", "publish_interval_s", "monitoring.")
 _CARRIED_SIGMAS = (0.03, 0.1)  # of rescaled coefficients until the next lock: a share of kc, and the exponent
 _DOUBTED_SHARE = 0.25  # of what a factor owes to the shape of the force, as one sigma of the baseline
-_START_S = 1.0  # a `cut` this soon after a tool was mounted precedes its baseline
 
 
 def correct(pipeline: Pipeline, config: SessionConfig) -> tuple[Pipeline, list[Event]]:
@@ -48,7 +51,8 @@ def correct(pipeline: Pipeline, config: SessionConfig) -> tuple[Pipeline, list[E
         kept = durable.summarise(corrected.stream, corrected.session)
         outcome = _carry_over(kept, pipeline.config, config)
         corrected = Pipeline(config, (kept.stream, durable.rebuild(config, kept)))
-    _lower_level(corrected.session.wear.tool, config)
+    for now, before in zip(corrected.session.monitors(), pipeline.session.monitors(), strict=True):
+        now.take_over(before)
     corrected.stream.last_seq += 1
     listed = "; ".join(f"{key} from {old} to {new}" for key, (old, new) in changes.items())
     event = Event(
@@ -56,6 +60,7 @@ def correct(pipeline: Pipeline, config: SessionConfig) -> tuple[Pipeline, list[E
         kind="config_changed",
         index=corrected.next_index,
         time_s=corrected.next_index / config.signal.sample_rate_hz,
+        tool_id=corrected.session.tools.tool_id,
         message=f"The configuration was corrected: {listed}.{outcome}",
     )
     return corrected, [event]
@@ -83,8 +88,11 @@ def _carry_over(kept: Durable, old: SessionConfig, new: SessionConfig) -> str:
     kept.modes = None  # they may have stood in for the mistake
     before, outcome = kept.tool.wear.tangential.baseline.kc, ""
     if rehearsal.measuring_part(old) != rehearsal.measuring_part(new):
+        for other in kept.other_tools:
+            _rescale_other(other, old, new)
         if not _rescale(kept, wrong_cut, old, new):
-            kept.tool = blank.tool
+            kept.tool = Tool(kept.tool.tool_id, kept.tool.geometry, blank.tool.wear)
+            kept.coefficients = {}
             outcome = " The wear baseline no longer holds, and starts anew."
         elif before and (after := kept.tool.wear.tangential.baseline.kc) and round(after) != round(before):
             outcome = f" The wear baseline was rescaled from {before:.0f} to {after:.0f} N/mm²."
@@ -101,10 +109,11 @@ def _corrected(cut: CutConfig, old: SessionConfig, new: SessionConfig) -> CutCon
 
 
 def _check_cuts(kept: Durable, config: SessionConfig) -> None:
-    queued = (CutChange.model_validate(each) for each in kept.stream.queued if each["type"] == "cut")
-    for cut in (kept.cut, *(change.applied_to(kept.cut) for change in queued)):
+    """Those of the tool in use. Later ones are fitted to their tool when they come."""
+    own = takewhile(lambda each: each["type"] == "cut", kept.stream.queued)
+    for cut in (kept.cut, *(CutChange.model_validate(each).applied_to(kept.cut) for each in own)):
         try:
-            check_cut(config.tool, cut, config.signal.sample_rate_hz)
+            check_cut(kept.tool.geometry or config.tool, cut, config.signal.sample_rate_hz)
         except ValueError as error:
             raise InputError("bad_cut", f"a cut that was announced would not suit this: {error}") from None
 
@@ -122,44 +131,62 @@ def _carry_zero(kept: Durable, blank: Durable, old: SessionConfig, new: SessionC
         values[:] = [ratio**2 * value for value in values]
 
 
-def _baseline_cut(kept: Durable, config: SessionConfig) -> CutConfig:
-    """The conditions with which this tool began."""
-    done, cut = kept.stream.done, config.cut
-    mounted = max((each["index"] for each in done if each["type"] == "tool_change"), default=0)
-    for each in done:
-        if each["type"] == "cut" and each["index"] <= mounted + _START_S * config.signal.sample_rate_hz:
-            cut = CutChange.model_validate(each).applied_to(cut)
-    return cut
+def _rescale_other(tool: Tool, old: SessionConfig, new: SessionConfig) -> None:
+    """A tool that is not in use has no coefficients to try. Its mean force was right but for the scale."""
+    wear, old_tool, new_tool = tool.wear, tool.geometry or old.tool, tool.geometry or new.tool
+    if old_tool.teeth != new_tool.teeth:
+        tool.last_cut, tool.lost_teeth = None, 0
+    if wear.baseline_cut is None or wear.chip_mm is None:
+        return
+    wrong_cut = CutConfig.model_validate(wear.baseline_cut)
+    right_cut = fitted_to(new_tool, _corrected(wrong_cut, old, new))
+    wrong, right = (
+        Geometry(geometry, cut, ForceLaw(old.model, reference_chip_mm(geometry, cut)), old.signal.frame)
+        for geometry, cut in ((old_tool, wrong_cut), (new_tool, right_cut))
+    )
+    law = typical_law()
+    (before_n, before), (after_n, after) = (
+        at_fixed_exponents(each, law, np.zeros(2), wear.exponents, each.reference_chip_mm)
+        for each in (wrong, right)
+    )
+    scale = new.signal.scale / old.signal.scale * math.hypot(*before_n) / math.hypot(*after_n)
+    factors = (scale * after[0] / before[0],) * 2
+    _rescale_wear(wear, factors, factors, right_cut)
+    wear.chip_mm *= right.reference_chip_mm / wrong.reference_chip_mm
+    if tool.last_cut:
+        tool.last_cut = replace(tool.last_cut, kc=tool.last_cut.kc * scale, notice=None)
 
 
 def _rescale(kept: Durable, wrong_cut: CutConfig, old: SessionConfig, new: SessionConfig) -> bool:
     """False if nothing that is known of the tool can be carried over."""
     tool, wear = kept.tool, kept.tool.wear
-    if not tool.coefficients:
-        return False
+    first_cut = CutConfig.model_validate(wear.baseline_cut) if wear.baseline_cut else wrong_cut
+    first_right = _corrected(first_cut, old, new)
+    if not kept.coefficients:  # the tool is new, or has only just come back
+        _rescale_other(tool, old, new)
+        return wear.tangential.baseline.kc is not None
+    old, new = with_tool(old, tool), with_tool(new, tool)
     lead, old_law, new_law = (
-        next(iter(tool.coefficients.values())),
+        next(iter(kept.coefficients.values())),
         Setup.first(old).law,
         Setup.first(new).law,
     )
     law = old_law.from_coefficients(np.array(lead.values))
-    first_cut, chip_mm = _baseline_cut(kept, old), wear.chip_mm or old_law.chip_mm
-    first_right = _corrected(first_cut, old, new)
-    given = wear.tangential.baseline.final and not wear.tangential.baseline.revolutions
+    chip_mm, given = wear.chip_mm or old_law.chip_mm, wear.tangential.baseline.given
     stated_chip = given and not np.isclose(chip_mm, reference_chip_mm(old.tool, first_cut))
     chip_ratio = reference_chip_mm(new.tool, first_right) / reference_chip_mm(old.tool, first_cut)
     new_chip_mm = chip_mm if stated_chip else chip_mm * chip_ratio
     law[4:] = law[4:] if lead.pairs > 2 else (0.0, 0.5)
     tellings = Telling(old, wrong_cut, chip_mm), Telling(new, kept.cut, new_chip_mm)
     first = now = rehearsal.factors(*tellings, law, rough := _rough_factor(*tellings))
-    if first_cut != wrong_cut and wear.tangential.baseline.revolutions:
+    if first_cut != wrong_cut and not given:
         tellings = Telling(old, first_cut, chip_mm), Telling(new, first_right, new_chip_mm)
         first = rehearsal.factors(*tellings, law, rough := _rough_factor(*tellings))
     if now is None or first is None:
         return False
-    _rescale_wear(wear, first, now)
+    _rescale_wear(wear, first, now, first_right)
     for indicator, factor in zip((wear.tangential, wear.radial), first, strict=True):
-        if indicator.baseline.revolutions:
+        if not indicator.baseline.given:
             indicator.baseline.sigma = math.hypot(
                 indicator.baseline.sigma, _DOUBTED_SHARE * math.log(factor / rough)
             )
@@ -171,7 +198,7 @@ def _rescale(kept: Durable, wrong_cut: CutConfig, old: SessionConfig, new: Sessi
     sigmas = np.tile(_CARRIED_SIGMAS, 3) * np.where(np.arange(6) % 2, 1.0, law)
     values, covariance = coefficient_moments(new_law.kienzle, new_law.chip_mm, law, np.diag(sigmas**2))
     carried = Coefficients(values=values.tolist(), covariance=covariance.tolist(), pairs=lead.pairs)
-    tool.coefficients = {new.estimators[0]: carried}
+    kept.coefficients = {new.estimators[0]: carried}
     if old.tool.teeth != new.tool.teeth:
         tool.last_cut, tool.lost_teeth = None, 0
     elif tool.last_cut:
@@ -189,25 +216,12 @@ def _rough_factor(wrong: Telling, right: Telling) -> float:
 
 
 def _rescale_wear(
-    wear: ToolWear, baseline_factors: tuple[float, float], factors: tuple[float, float]
+    wear: ToolWear, baseline_factors: tuple[float, float], factors: tuple[float, float], cut: CutConfig
 ) -> None:
     """A baseline that was given, and not measured, was right already."""
-    indicators = (wear.tangential, wear.radial)
-    for indicator, first, now in zip(indicators, baseline_factors, factors, strict=True):
-        indicator.last, indicator.noise = now * indicator.last, now**2 * indicator.noise
-        once, twice, quick = indicator.smoothed
-        indicator.smoothed = now * once, now * twice, now * quick
-        if (baseline := indicator.baseline).revolutions:
-            t, tt, k, tk = baseline.sums
-            baseline.sums = t, tt, first * k, first * tk
-            baseline.kc = baseline.kc and first * baseline.kc
-            baseline.early_wear = baseline.early_wear and first * baseline.early_wear
-            if baseline.first:
-                baseline.first = *baseline.first[:2], first * baseline.first[2]
-                baseline.final = True  # the next lock's first exponents are rough again, and would move it
-    for row in (*wear.trend.bins, wear.trend.sums):
-        row[1:] = [factor * kc for factor, kc in zip(factors, row[1:], strict=True)]
-    wear.recent, wear.limit_at_s = [], None
+    wear.rescale(baseline_factors, factors)
+    wear.end_pass()
+    wear.misstatement, wear.baseline_cut = Misstatement(), cut.model_dump(exclude_none=True)
 
 
 def _replace_baseline(tool: Tool, fresh: ToolWear) -> str:
@@ -216,12 +230,3 @@ def _replace_baseline(tool: Tool, fresh: ToolWear) -> str:
         fresh.cutting_s, fresh.level = tool.wear.cutting_s, tool.wear.level
     tool.wear = fresh
     return " Wear is now set against the new baseline."
-
-
-def _lower_level(wear: ToolWear, config: SessionConfig) -> None:
-    """A level that only the mistake had raised goes at once. A higher one comes with its event."""
-    rises = [rise[0] for rise in (wear.tangential.rise(), wear.radial.rise()) if rise]
-    limits = (config.monitoring.warning_percent, config.monitoring.alarm_percent)
-    if rises:
-        reached = sum(100 * max(rises) >= limit - config.monitoring.hysteresis_percent for limit in limits)
-        wear.level = LEVELS[min(LEVELS.index(wear.level), reached)]

@@ -12,11 +12,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from chipwatch.config import AxesConfig, CutConfig, ModesConfig, SessionConfig
 from chipwatch.estimators.bank import Moments
 from chipwatch.monitoring.findings import Findings
-from chipwatch.monitoring.wear import ToolWear
+from chipwatch.protocol.life import Life, Lives
 from chipwatch.protocol.results import Notice
 from chipwatch.session.identification import Identification
 from chipwatch.session.rollback import Snapshot
-from chipwatch.tracking.finder import LastCut
+from chipwatch.session.tools import Tool, ToolTable
 from chipwatch.tracking.setup import Setup
 from chipwatch.tracking.states import Trigger
 
@@ -42,6 +42,7 @@ class Stream(Part):
     queued: list[dict[str, Any]] = []  # commands, by index
     done: list[dict[str, Any]] = []
     holds: dict[str, str] = {}  # the keys of the cut that stand at 0, each with the reason given
+    radial_depth_mm: float | None = None  # as stated, while the tool in use is too small for it
     faults: dict[str, tuple[int, int]] = {}  # each kind's count, and the index that it last grew by
 
 
@@ -65,14 +66,6 @@ class Coefficients(Part):
     pairs: int = Field(ge=1, le=3)
 
 
-class Tool(Part):
-    wear: ToolWear
-    lost_teeth: int  # one bit a tooth
-    last_cut: LastCut | None  # with the run-out
-    coefficients: dict[str, Coefficients]  # by estimator
-    coefficients_index: int
-
-
 class Durable(Part):
     stream: Stream
     used: int
@@ -85,7 +78,11 @@ class Durable(Part):
     zero: Zero
     in_air: bool
     air_variance: float | None
-    tool: Tool
+    tool: Tool  # in use
+    other_tools: list[Tool] = []
+    lives: list[Life] = []
+    coefficients: dict[str, Coefficients]  # of the tool in use, by estimator
+    coefficients_index: int
 
 
 def summarise(stream: Stream, session: Identification) -> Durable:
@@ -115,43 +112,38 @@ def summarise(stream: Stream, session: Identification) -> Durable:
         zero=Zero(**zero),
         in_air=session.machine.in_air,
         air_variance=session.finder.air.variance,
-        tool=Tool(
-            wear=session.wear.tool,
-            lost_teeth=setup.lost_teeth,
-            last_cut=session.last_cut(),
-            coefficients=coefficients,
-            coefficients_index=snapshot.index if snapshot else 0,
-        ),
+        tool=session.tool,
+        other_tools=session.tools.others,
+        lives=session.tools.lives.items,
+        coefficients=coefficients,
+        coefficients_index=snapshot.index if snapshot else 0,
     )
 
 
 def rebuild(config: SessionConfig, durable: Durable) -> Identification:
     """A session that holds all that is durable, and has yet to lock again."""
     tool, last = durable.tool, durable.tool.last_cut
-    if last and (len(last.runout_mm), len(last.tooth_loads)) != (2, config.tool.teeth):
-        raise ValueError("the last cut is another tool's")
+    for each in (tool, *durable.other_tools):
+        cut, teeth = each.last_cut, (each.geometry or config.tool).teeth
+        if cut and (len(cut.runout_mm), len(cut.tooth_loads)) != (2, teeth):
+            raise ValueError("the last cut is another tool's")
+    tools = ToolTable(tool.tool_id, tool.geometry, durable.other_tools, Lives(items=durable.lives))
     first = Setup.first(config)
     axes, modes = durable.axes or first.axes, durable.modes or first.modes
-    session = Identification(
-        Setup(config, durable.cut, durable.feed_direction_deg, axes, modes, tool.lost_teeth)
-    )
+    session = Identification(Setup(config, durable.cut, durable.feed_direction_deg, axes, modes), tools, tool)
     session.finder.mounted = durable.axes is not None
     session.first_index = durable.stream.next_index
     session.used, session.spikes, session.clipped = durable.used, durable.spikes, durable.clipped
     *session.zero.state[:], session.zero.measured, session.zero.suspected = durable.zero.model_dump().values()
-    session.wear.tool, session.finder.last_cut, session.finder.air.variance = (
-        tool.wear,
-        last,
-        durable.air_variance,
-    )
+    session.finder.air.variance = durable.air_variance
     if durable.air_variance is not None:  # the tool may be half way in or out
         session.machine.fire(Trigger.AIR_SEEN if durable.in_air else Trigger.FORCE_UNSTEADY)
     if durable.stream.holds:
         session.machine.fire(Trigger.HOLD)
-    if tool.coefficients:
-        lead = next(iter(tool.coefficients.values()))
-        kept = (tool.coefficients.get(name, lead) for name in config.estimators)
+    if durable.coefficients:
+        lead = next(iter(durable.coefficients.values()))
+        kept = (durable.coefficients.get(name, lead) for name in config.estimators)
         session.bank.carried = [Moments(np.array(c.values), np.array(c.covariance), c.pairs) for c in kept]
         findings = Findings(runout=np.array(last.runout_mm) if last else None, notice=_CARRIED)
-        session.rollback.last = Snapshot(tool.coefficients_index, session.bank.memory, findings)
+        session.rollback.last = Snapshot(durable.coefficients_index, session.bank.memory, findings)
     return session

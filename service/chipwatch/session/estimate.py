@@ -28,7 +28,7 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     ]
     said += [("on_hold", f"Nothing is identified or monitored: {why}.") for why in stream.holds.values()]
     if not machine.in_air:
-        said += warnings.about_wear(setup, session.unmonitored_s, session.paused_because)
+        said += warnings.about_wear(setup, session.wear.tool, session.unmonitored_s, session.paused_because)
     fields: dict[str, Any] = {"estimators": dict.fromkeys(config.estimators, Identified())}
     notices = [] if machine.locked else [session.finder.notice]
     if snapshot:
@@ -37,7 +37,7 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
         results = session.bank.results(findings.uncertainty.systematic, chip_mm)
         said += warnings.about_fit(findings, setup, feeding and not session.excused)
         said += warnings.about_lead(findings, setup, results, session.exits if feeding else None)
-        fields = {"estimators": results.identified, "wear": session.wear.report(), **_about_tool(findings)}
+        fields = {"estimators": results.identified, **_about_tool(findings)}
         fields["dynamometer"] = {"modes": setup.modes.model_dump()}
         if not findings.explains_force:
             fields["estimators"] = dict.fromkeys(config.estimators, Identified())
@@ -57,7 +57,9 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
         else "locking"
         if machine.locked and not session.bank.pairs
         else machine.rule.public,
+        tool_id=session.tools.tool_id,
         lead=config.estimators[0],
+        wear=session.wear.report(),
         reference_chip_mm=chip_mm,
         axes=setup.axes.model_dump(),
         zero_n=_zero(session),

@@ -11,20 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from chipwatch.config import BaselineConfig, CutConfig
+from chipwatch.config import CutConfig
 from chipwatch.estimators.bank import Bank
 from chipwatch.estimators.base import Samples
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.monitoring import breakage, wear
+from chipwatch.monitoring import breakage
 from chipwatch.monitoring.findings import Findings, findings_of
 from chipwatch.monitoring.wear import ToolWear, WearMonitor
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import Stateful, check_shapes
+from chipwatch.protocol.commands import ToolChange
+from chipwatch.protocol.life import Lives
 from chipwatch.sensor import channels, faults
 from chipwatch.sensor.statistics import summarise
 from chipwatch.sensor.zero import Zero
 from chipwatch.session import rollback
 from chipwatch.session.rollback import Provisional, Rollback, Snapshot
+from chipwatch.session.tools import Tool, ToolTable, fitted_to, with_tool
 from chipwatch.tracking.exits import ExitDetector
 from chipwatch.tracking.finder import AngleFinder, LastCut
 from chipwatch.tracking.fit import Fit, Window
@@ -58,32 +61,43 @@ LIMITS = Limits()
 
 
 class Identification(Stateful):
-    """`STATE` is the transient part. The zero, the wear and the counters are durable."""
+    """`STATE` is the transient part. The zero, the tools and the counters are durable."""
 
     STATE = (
         "machine", "finder", "tracker", "exits", "quality", "bank", "rollback", "rejections", "saturation",
         "first_index", "coasted", "excused", "interruptions", "unmonitored_s", "paused_because", "review",
     )  # fmt: skip
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, tools: ToolTable | None = None, tool: Tool | None = None) -> None:
         self.config, self.zero, self.machine = setup.config, Zero(), Machine()
+        self.tools = tools or ToolTable()
         self.finder = AngleFinder(self.zero, self.machine)
         self._configured_saturation = faults.configured_saturation(self.config.signal)
         self.saturation = self._configured_saturation.copy()
         self.first_index = 0  # of the revolution under way
         self.used = self.spikes = self.clipped = 0
         self.events: list[tuple[str, str]] = []  # (kind, message), for the caller to take away
-        self._use(setup)
-        self._mount_tool(self.config.monitoring.baseline)
+        self.setup = setup
+        self.mount(tool or Tool(None, None, ToolWear.new(self.config.monitoring.baseline)))
 
     def _use(self, setup: Setup) -> None:
         self.setup, self.filled, self._samples = setup, 0, np.empty((setup.revolution, 4))
 
-    def _mount_tool(self, baseline: BaselineConfig | None) -> None:
-        config, law = self.config, self.setup.law
+    @property
+    def tool(self) -> Tool:
+        """The one in use."""
+        tools = self.tools
+        return Tool(tools.tool_id, tools.geometry, self.wear.tool, self.setup.lost_teeth, self.last_cut())
+
+    def mount(self, tool: Tool) -> None:
+        """Start identifying afresh. `setup.config` is the session's, but with this tool's geometry."""
+        config = with_tool(self.config, tool)
+        cut = fitted_to(config.tool, self.setup.cut)
+        self._use(replace(self.setup, config=config, cut=cut, lost_teeth=tool.lost_teeth))
+        self.finder.last_cut, law = tool.last_cut, self.setup.law
         self.tracker, self.exits, self.quality = Tracker(self.setup, self.zero), ExitDetector(), Quality()
         self.bank, self.rollback, self.rejections = Bank(config, law), Rollback(), breakage.Rejections()
-        self.wear = WearMonitor(config.monitoring, law, ToolWear.new(baseline))
+        self.wear = self.tools.monitor(self.config, tool)
         self.review = Review()
         self.coasted = self.excused = 0  # revolutions
         self.interruptions = 0  # changes of the cut since the last revolution that was learned from
@@ -185,17 +199,23 @@ class Identification(Stateful):
             self.finder.restart()
         self.machine.fire(Trigger.HOLD if held else Trigger.RESUME)
 
-    def change_tool(self, baseline: BaselineConfig | None) -> None:
+    def change_tool(self, change: ToolChange) -> None:
+        if (changed := self.tools.change(self.config, self.tool, change)) is None:
+            return
+        incoming, message = changed
         self._close(self.filled)
-        self._use(replace(self.setup, lost_teeth=0))
-        self._mount_tool(baseline)
-        self.finder.last_cut = None
+        self.mount(incoming)
         if not self.machine.in_air:
             self.finder.restart()
         self.machine.fire(Trigger.NEW_TOOL)
-        self.events.append(
-            ("tool_changed", "The tool was changed: identification and the wear baseline start anew.")
-        )
+        self.events.append(("tool_changed", message))
+
+    def monitors(self) -> list[WearMonitor]:
+        return [self.wear, *(self.tools.monitor(self.config, tool) for tool in self.tools.others)]
+
+    def use_lives(self, lives: Lives) -> None:
+        self.tools.lives = lives
+        self.wear = self.tools.monitor(self.config, self.tool)
 
     def last_cut(self) -> LastCut | None:
         """The steady cut that is being tracked, or else the one before."""
@@ -273,7 +293,7 @@ class Identification(Stateful):
 
     def _coast(self) -> None:
         """After a revolution with nothing to correct the angle by: go on, unless it is too uncertain."""
-        tracker, tooth_pass = self.tracker, min(self.setup.geometry.arc, TURN / self.config.tool.teeth)
+        tracker, tooth_pass = self.tracker, min(self.setup.geometry.arc, TURN / self.setup.config.tool.teeth)
         self.machine.fire(Trigger.TOO_FEW_SAMPLES)
         self.coasted += 1
         adrift = tracker.filter.phase_sigma > LIMITS.adrift * tooth_pass
@@ -294,9 +314,9 @@ class Identification(Stateful):
         self._remember(findings, steady=self.machine.state is not State.LEAVING)
         self.wear.tool.cutting_s += self.setup.revolution_s
         if self.machine.rule.wear == UPDATED and self.config.monitoring.enabled:
-            if len(self.wear.tool.recent) == wear.LIMITS.held_revolutions:  # so one is about to count
+            self.events += self.wear.add(tracker, fit)
+            if self.wear.counted:
                 self.unmonitored_s = 0.0
-            self.events += self.wear.add(tracker)
         usable, axial, angled = channels.presence(self._samples)
         z_changed = axial == (usable if tracker.channels == 2 else 0)
         if z_changed or (angled == (0 if tracker.encoder else usable) and not tracker.mean_only):
@@ -348,7 +368,8 @@ class Identification(Stateful):
         finder, undo, provisional = self.finder, self.rollback, self.rollback.provisional
         finder.last_cut, undo.provisional = self.last_cut(), None
         finder.restart()
-        self.rejections.teeth, self.coasted, self.wear.tool.recent = [], 0, []
+        self.rejections.teeth, self.coasted = [], 0
+        self.wear.tool.end_pass()
         if cause is not Trigger.LET_GO:
             undo.back_to_steady()
             self._roll_back()

@@ -54,13 +54,26 @@ def from_format_1(config: SessionConfig, old: Tree) -> Tree:
         "in_air": hunter["in_air"] and not session["locked"],
         "air_variance": hunter["quiet"],
         "tool": {
-            "wear": _wear(session["wear"]),
+            "tool_id": None,
+            "geometry": None,
+            "wear": _wear(session["wear"], follower["tracker"]["applied"][[8, 10]].tolist())
+            | {"baseline_cut": _first_cut(config, old["done"]) if session["wear"]["chip_mm"] else None},
             "lost_teeth": lost_teeth,
             "last_cut": last_cut,
-            "coefficients": coefficients,
-            "coefficients_index": snapshot["index"] if snapshot else 0,
         },
+        "coefficients": coefficients,
+        "coefficients_index": snapshot["index"] if snapshot else 0,
     }
+
+
+def _first_cut(config: SessionConfig, done: list[Tree]) -> Tree:
+    """The conditions with which the tool began: those announced until a second after it was mounted."""
+    cut = config.cut.model_dump(exclude_none=True)
+    mounted = max((each["index"] for each in done if each["type"] == "tool_change"), default=0)
+    for each in done:
+        if each["type"] == "cut" and each["index"] <= mounted + config.signal.sample_rate_hz:
+            cut |= {key: each[key] for key in cut.keys() & each.keys()}
+    return cut
 
 
 def _coefficients(config: SessionConfig, estimator: str, state: Floats, doubt: Floats) -> Tree:
@@ -81,21 +94,26 @@ def _coefficients(config: SessionConfig, estimator: str, state: Floats, doubt: F
     return {"values": mean.tolist(), "covariance": (covariance + added).tolist()}
 
 
-def _wear(old: Tree) -> Tree:
-    """The two revolutions that were not yet counted are dropped, as at any loss of the lock."""
+def _wear(old: Tree, exponents: list[float]) -> Tree:
+    """Its indicators were the tracker's own kc, and go on without a step at the tracker's exponents.
+
+    A baseline is kept as it stands, or else learned anew. The two revolutions that were not yet counted are
+    dropped, as at any loss of the lock.
+    """
     wear = {key: old[key] for key in ("chip_mm", "cutting_s", "trend")}
     for pair, (name, precision) in enumerate((("tangential", 0.003), ("radial", 0.005))):
         own, first = old[name], old[name]["baseline"]
-        baseline = {key: first[key] for key in ("sigma", "final", "sums", "first")}
-        baseline |= {"kc": first["value"], "revolutions": first["count"]}
+        known = first["value"] is not None
+        baseline = {"kc": first["value"], "sigma": first["sigma"], "final": known}
         wear[name] = {
             "precision": precision,
-            "baseline": baseline | {"early_wear": first["worn"], "exponent_factor": first["lean"]},
+            "baseline": baseline | {"given": known and not first["count"]},
             "revolutions": own["count"],
             "last": own["last"],
             "noise": own["noise"],
             "smoothed": own["smooth"],
             "systematic": old["blur"][pair],
-            "sensitivity": old["leans"] and old["leans"][pair],
         }
+    if old["tangential"]["count"] > 0:
+        wear["exponents"] = exponents
     return wear | {"level": ("ok", "warning", "alarm")[old["level"]], "limit_at_s": old["crossing"]}

@@ -6,19 +6,21 @@ seed and the samples alone: never on block size, timing or a restart.
 
 from typing import Self
 
-from chipwatch.config import CutConfig, SessionConfig, check_cut
+from chipwatch.config import CutConfig, SessionConfig, ToolConfig, check_cut
 from chipwatch.errors import InputError
 from chipwatch.mechanics import prediction
 from chipwatch.mechanics.geometry import NO_RUNOUT
 from chipwatch.numerics.compiled import Floats
 from chipwatch.protocol.block import MAX_GAP_S, MAX_INDEX, Block
-from chipwatch.protocol.commands import Command, Conditions, CutChange, PredictRequest, ToolChange
-from chipwatch.protocol.results import Estimate, Event, Prediction, Profile, Waveform
+from chipwatch.protocol.commands import Command, Conditions, CutChange, LifeChange, PredictRequest, ToolChange
+from chipwatch.protocol.life import MAX_TOOLS, Lives
+from chipwatch.protocol.results import Estimate, Event, Prediction, Profile, ToolStatus, Waveform
 from chipwatch.sensor import channels
 from chipwatch.session import checkpoint
 from chipwatch.session.durable import Stream
 from chipwatch.session.estimate import estimate, fault_counts
 from chipwatch.session.identification import Identification
+from chipwatch.session.tools import fitted_to
 from chipwatch.tracking.setup import Setup
 
 MAX_QUEUED_COMMANDS = 1000
@@ -52,6 +54,14 @@ class Pipeline:
         """The conditions now in force."""
         return self.session.setup.cut
 
+    @property
+    def lives(self) -> Lives:
+        """Those that were taught or given."""
+        return self.session.tools.lives
+
+    def tools(self) -> list[ToolStatus]:
+        return self.session.tools.status(self.config, self.session.tool)
+
     def push(self, block: Block) -> list[Output]:
         """Take a block in. Samples already seen are ignored, and a jump forward is a gap."""
         out: list[Output] = []
@@ -82,6 +92,9 @@ class Pipeline:
 
     def command(self, command: Command) -> list[Event]:
         """Apply a command now, or queue it for its index. A resend, which names its index, has no effect."""
+        if isinstance(command, LifeChange):
+            self.session.use_lives(self.lives.with_life(command.life) if command.life else Lives(items=[]))
+            return []
         stream, index = self.stream, self.next_index if command.index is None else command.index
         entry = command.model_dump(exclude_none=True) | {"index": index}
         repeatable = isinstance(command, CutChange) and index >= self.next_index
@@ -91,8 +104,11 @@ class Pipeline:
             raise InputError(
                 "index_in_past", f"index {index} has passed: the session is at {self.next_index}"
             )
+        tool, known = self._tools_at(index)
         if isinstance(command, CutChange):
-            self._checked(command)
+            self._checked(command, tool)
+        elif command.tool_id not in known and len(self._tools_at(MAX_INDEX)[1]) >= MAX_TOOLS:
+            raise InputError("too_many_tools", f"a session has at most {MAX_TOOLS} tools")
         if index > self.next_index and len(stream.queued) >= MAX_QUEUED_COMMANDS:
             raise InputError(
                 "too_many_commands", f"{MAX_QUEUED_COMMANDS} commands are waiting for their index"
@@ -121,7 +137,11 @@ class Pipeline:
         return self.session.quality.waveform(self._channel_names(), self._rate)
 
     def predict(self, request: PredictRequest) -> Prediction:
-        session, cut, now = self.session, self._checked(request), self.estimate()
+        session, cut, now = (
+            self.session,
+            self._checked(request, self.session.setup.config.tool),
+            self.estimate(),
+        )
         if session.rollback.last is None or now.estimators[now.lead].kc is None:
             raise InputError("not_identified", "there are no coefficients to predict with yet")
         findings = session.rollback.last.findings
@@ -144,10 +164,22 @@ class Pipeline:
             self._map = channels.ChannelMap(self.config.signal, self.session.setup.axes)
         return self._map.samples(block)
 
-    def _checked(self, conditions: Conditions) -> CutConfig:
-        cut = conditions.applied_to(self.cut)
+    def _tools_at(self, index: int) -> tuple[ToolConfig, dict[str | None, ToolConfig]]:
+        """The geometry in use once the commands up to this index have run, and that of every id by then."""
+        tools, usual = self.session.tools, self.config.tool
+        known = {tool.tool_id: tool.geometry or usual for tool in tools.others}
+        geometry = known[tools.tool_id] = tools.geometry or usual
+        for entry in self.stream.queued:
+            if entry["type"] == "tool_change" and entry["index"] <= index:
+                change = ToolChange.model_validate(entry)
+                geometry = change.tool or (known.get(change.tool_id, usual) if change.tool_id else geometry)
+                known[change.tool_id] = geometry
+        return geometry, known
+
+    def _checked(self, conditions: Conditions, tool: ToolConfig) -> CutConfig:
+        cut = conditions.applied_to(fitted_to(tool, self.cut))
         try:
-            check_cut(self.config.tool, cut, self._rate)
+            check_cut(tool, cut, self._rate)
         except ValueError as error:
             raise InputError("bad_cut", str(error)) from None
         return cut
@@ -171,15 +203,27 @@ class Pipeline:
             out += self._run_commands()
 
     def _run_commands(self) -> list[Event]:
-        stream = self.stream
+        stream, events = self.stream, self._events()
         while self._next_command == stream.next_index:
             entry = stream.queued.pop(0)
             stream.done = [*(e for e in stream.done if e != entry), entry][-_REMEMBERED_COMMANDS:]
             if entry["type"] == "cut":
                 self._change_cut(CutChange.model_validate(entry))
             else:
-                self.session.change_tool(ToolChange.model_validate(entry).baseline)
-        return self._events()
+                stated = self._stated_cut
+                self.session.change_tool(ToolChange.model_validate(entry))
+                self._cut_as(stated, self.session.setup.feed_direction_deg)
+            events += self._events()
+        return events
+
+    @property
+    def _stated_cut(self) -> CutConfig:
+        return Conditions(radial_depth_mm=self.stream.radial_depth_mm).applied_to(self.cut)
+
+    def _cut_as(self, stated: CutConfig, feed_direction_deg: float) -> None:
+        cut = fitted_to(self.session.setup.config.tool, stated)
+        self.stream.radial_depth_mm = None if cut == stated else stated.radial_depth_mm
+        self.session.change_cut(cut, feed_direction_deg)
 
     def _change_cut(self, change: CutChange) -> None:
         holds, session, direction = self.stream.holds, self.session, change.feed_direction_deg
@@ -188,9 +232,8 @@ class Pipeline:
             if stopped:
                 holds[key] = change.reason or f"{key} is 0"
         session.hold(bool(holds))
-        session.change_cut(
-            change.applied_to(self.cut), session.setup.feed_direction_deg if direction is None else direction
-        )
+        direction = session.setup.feed_direction_deg if direction is None else direction
+        self._cut_as(change.applied_to(self._stated_cut), direction)
 
     def _events(self) -> list[Event]:
         first, index, raised, self.session.events = (
@@ -201,7 +244,14 @@ class Pipeline:
         )
         self.stream.last_seq += len(raised)
         return [
-            Event(seq=seq, kind=kind, index=index, time_s=index / self._rate, message=message)
+            Event(
+                seq=seq,
+                kind=kind,
+                index=index,
+                time_s=index / self._rate,
+                message=message,
+                tool_id=self.session.tools.tool_id,
+            )
             for seq, (kind, message) in enumerate(raised, first)
         ]
 

@@ -47,6 +47,7 @@ class RevolutionFit:
     model_error: float  # variance, over the force's mean square; so is the next
     ripple: float
     teeth: ToothLoads
+    missed_n: Floats  # of the mean x and y force, by the law that was fitted
     linear: Linear
     weighting: Weighting
     equations: Equations
@@ -101,6 +102,17 @@ def zero_between_teeth(
     for c in range(3):
         mean[c] = mean[c] + zero[c] if c < residual.shape[0] else math.nan
     return mean, count
+
+
+@kernel
+def missed_mean(residual: Floats, angles: Floats, free: Flags) -> Floats:
+    """What x and y of the residual add to the mean force. Where no tooth cuts, they are only noise."""
+    missed = np.zeros(2)
+    for i in range(angles.size):
+        if not free[math.floor(angles[i] * GRID / TURN) % GRID]:
+            for c in range(2):
+                missed[c] += residual[c, i] / angles.size
+    return missed
 
 
 @kernel

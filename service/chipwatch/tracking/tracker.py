@@ -277,6 +277,7 @@ class Tracker(Stateful):
             model_error=model_error,
             ripple=(powers.variation - powers.white) / powers.predicted,
             teeth=revolution.tooth_loads(now.rows, linear, self._load_weights),
+            missed_n=revolution.missed_mean(corrected, now.angles, setup.between_teeth),
             linear=linear,
             weighting=weighting,
             equations=equations,

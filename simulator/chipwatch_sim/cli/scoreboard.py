@@ -1,5 +1,7 @@
 """A line for each second of signal: what the service says, and what is true."""
 
+from typing import Literal
+
 import typer
 
 from chipwatch.client import Client, ServiceError
@@ -7,8 +9,10 @@ from chipwatch.protocol.results import Estimate
 from chipwatch_sim.coefficients import specific_force
 from chipwatch_sim.record import Record
 
-ROW = "{:>7}  {:<8}  {:>12}  {:>7}  {:>7}  {:>7}  {:>9}  {:>8}"
-HEADER = ROW.format("time", "state", "kc, N/mm2", "true kc", "error", "wear", "true wear", "to alarm")
+ROW = "{:>7}  {:<8}  {:>12}  {:>7}  {:>7}  {:>7}  {:>7}  {:>7}  {:>7}  {:>8}"
+HEADER = ROW.format(
+    "time", "state", "kc, N/mm2", "true kc", "error", "kc wear", "true", "radial", "true", "to alarm"
+)
 
 
 class Scoreboard:
@@ -58,8 +62,14 @@ def line(estimate: Estimate, truth: Record) -> str:
     lead, wear = estimate.estimators[estimate.lead], estimate.wear
     true_kc = truth.kc[-1]
     chip_mm = truth.reference_chip_mm[-1] if wear is None else wear.baseline_chip_mm
-    now = specific_force({name: values[-1] for name, values in truth.coefficients.items()}, "t", chip_mm)
-    sharp = specific_force(truth.scenario.sharp_coefficients, "t", chip_mm)
+    now = {name: values[-1] for name, values in truth.coefficients.items()}
+
+    def true_wear(axis: Literal["t", "r"]) -> str:
+        worn, sharp = (
+            specific_force(each, axis, chip_mm) for each in (now, truth.scenario.sharp_coefficients)
+        )
+        return f"{100 * (worn / sharp - 1):+z.0f} %" if sharp else "-"
+
     spread = "" if lead.kc_std is None else f" +-{lead.kc_std:4.0f}"
     return ROW.format(
         f"{estimate.time_s:.1f} s",
@@ -67,8 +77,10 @@ def line(estimate: Estimate, truth: Record) -> str:
         "-" if lead.kc is None else f"{lead.kc:.0f}{spread}",
         f"{true_kc:.0f}",
         _rise(lead.kc, true_kc),
-        "-" if wear is None else f"{wear.kc_percent:+.1f} %",
-        _rise(float(now), float(sharp)),
+        "-" if wear is None else f"{wear.kc_percent:+z.0f} %",
+        true_wear("t"),
+        "-" if wear is None or wear.radial_percent is None else f"{wear.radial_percent:+z.0f} %",
+        true_wear("r"),
         "-" if wear is None or wear.time_to_limit is None else f"{wear.time_to_limit.seconds:.0f} s",
     )
 
