@@ -20,6 +20,8 @@ def life(tmp_path_factory):
         feed = 0.15 if name == "cut2" else 0.1
         worn = SHARP.replace(coefficients=coefficients, feed_per_tooth_mm=feed, seed=seed)
         write_simulated(folder / f"{name}.npz", worn)
+    with (folder / "cut1.toml").open("a") as config:
+        config.write("\n[monitoring]\nkc_warning_percent = 15\nkc_alarm_percent = 30\n")
     (folder / "=cut9.npz").rename(folder / "cut9 <b>.npz")
     write_lines(folder / "cut3.csv", ["Dear colleague,", "the file follows."])
     rows = ["File;feed_per_tooth_mm;VB", "cut1.npz;;0,01", "CUT2;0,15;0,06", "cut3.csv;;", "cut9 <b>;;"]

@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from chipwatch_sim import Scenario, simulate, step
+from tests.support.lives import EARLY
 from tests.support.service import Service
 from tests.support.streams import new_session, stream
 
@@ -47,7 +48,7 @@ def trickling(client, session_id, record):
 
 def test_values_follow_the_signal_are_held_in_air_and_go_stale_without_samples(visit, service, client):
     scenario = Scenario(duration_s=3, air_before_s=0.2, air_after_s=1.5, schedules=[step(1.6, kt=1.2)])
-    record, session_id = simulate(scenario), new_session(client, scenario.session_config())
+    record, session_id = simulate(scenario), new_session(client, scenario.session_config(monitoring=EARLY))
     tab = visit(service, session_id)
     expect(tab.field("state")).to_have_text("Waiting")
     for name in ("kc", "kc_percent", "radial_percent", "time-left"):
@@ -110,7 +111,9 @@ def test_a_warnings_advice_is_applied_with_a_button_and_the_ringing_then_shows(v
 
 def test_an_alarm_comes_first_with_its_time_and_never_beside_no_warnings(visit, service, client):
     healthy = new_session(client, CUT.session_config())
-    worn = recorded(client, Scenario(duration_s=4.5, snr_db=30, schedules=[step(1.6, kt=1.5)]))
+    worn = recorded(
+        client, Scenario(duration_s=4.5, snr_db=30, schedules=[step(1.6, kt=1.5)]), monitoring=EARLY
+    )
     alarm = next(event for event in client.events(worn) if event.kind == "wear_alarm")
     assert client.coefficients(worn).warnings == []
     tab = visit(service, locale="en-GB", timezone_id="UTC")
@@ -328,7 +331,7 @@ def test_only_the_token_that_may_write_can_send_a_file(guarded, token, status):
 
 def test_the_page_is_stale_while_the_service_is_down_and_recovers_by_itself(visit, guarded, guarded_client):
     client, scenario = guarded_client, Scenario(duration_s=3, schedules=[step(1.6, kt=1.2)])
-    record, session_id = simulate(scenario), new_session(client, scenario.session_config())
+    record, session_id = simulate(scenario), new_session(client, scenario.session_config(monitoring=EARLY))
     stream(client, session_id, record[:15_000].messages(2000))
     lost = r"net::ERR_|status of 503|WebSocket connection"
     tab, overview = visit(guarded, session_id, tolerate=lost), visit(guarded, tolerate=lost)

@@ -12,6 +12,7 @@ from chipwatch.analysis.passes import Pass
 from chipwatch.analysis.summary import Summary
 from chipwatch.protocol.results import Estimate, Event, Notice
 from chipwatch.recordings.encoding import printable
+from chipwatch.recordings.estimates_csv import as_text_cell
 from chipwatch.recordings.recording import Recording
 
 MAX_EVENTS = 1000
@@ -62,13 +63,12 @@ class Outcome:
         return [{"pass": number} | _flat(each) for number, each in enumerate(self.passes, 1)]
 
     def write_passes(self, stream: TextIO) -> None:
-        """As CSV. A file's name that a spreadsheet would take for a formula gets an apostrophe."""
+        """As CSV."""
         rows = self.rows()
         writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)) or ["pass"])
         writer.writeheader()
         for row in rows:
-            name = printable(row["file"])
-            writer.writerow(row | {"file": f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name})
+            writer.writerow(row | {"file": as_text_cell(printable(row["file"]))})
 
 
 def _flat(each: Pass) -> dict[str, Any]:
@@ -78,7 +78,7 @@ def _flat(each: Pass) -> dict[str, Any]:
         row |= {name: value, f"{name}_std": (each.std or {}).get(name)}
     row |= {name: getattr(each, name) for name in ("reference_chip_mm", "spindle_rpm", "runout_um", "r2")}
     row |= {f"cut_{name}": value for name, value in each.cut if value is not None}
-    for name in ("level", "kc_percent", "radial_percent"):
+    for name in ("level", "kc_percent", "radial_percent", "life_used_percent", "vb_um"):
         row[f"wear_{name}"] = getattr(each.wear, name, None)
     return row | {"vb_um": each.vb_um, "warnings": " ".join(notice.code for notice in each.warnings)}
 

@@ -12,6 +12,8 @@ from chipwatch.analysis.trace import Trace
 from chipwatch.analysis.unknowns import completed
 from chipwatch.config import SessionConfig
 from chipwatch.errors import InputError
+from chipwatch.protocol.commands import LifeChange
+from chipwatch.protocol.life import Life, same_kind
 from chipwatch.protocol.results import Estimate, Event, Notice
 from chipwatch.recordings.columns import Choice
 from chipwatch.recordings.conditions import Conditions, Entry
@@ -51,6 +53,7 @@ def identify_series(
     choice: Choice,
     conditions: Conditions | None = None,
     listener: Listener | None = None,
+    lives: Sequence[Life] = (),
 ) -> Identified:
     """A bad file is noted, and the rest go on. If none can be read, the first one's error is raised."""
     check_choice(choice)
@@ -67,7 +70,7 @@ def identify_series(
         try:
             recording = completed(open_recording(source, _for_file(settings, entry, life.passes), choice))
             listener.opened(recording)
-            life.add(_identify(recording, life.passes, progress, listener), entry)
+            life.add(_identify(recording, life.passes, progress, listener, lives), entry)
         except InputError as error:
             if error.code in ("invalid_config", "unwritable_file") and not entry.cut and not life.passes:
                 raise
@@ -86,7 +89,7 @@ def _for_file(settings: Settings, entry: Entry, earlier: Sequence[Pass]) -> Sett
 
 
 def _identify(
-    recording: Recording, earlier: list[Pass], progress: Progress, listener: Listener
+    recording: Recording, earlier: list[Pass], progress: Progress, listener: Listener, lives: Sequence[Life]
 ) -> Identified:
     from chipwatch.analysis.local import LocalSession
     from chipwatch.session.pipeline import Pipeline
@@ -95,11 +98,19 @@ def _identify(
 
     def new_session(config: SessionConfig, start: int) -> Session:
         pipeline = Pipeline(config)
+        for life in lives:
+            pipeline.command(LifeChange(life=life))
         trace.follow(pipeline, start)
         return LocalSession(pipeline, (lambda each: tell(later_by(each, start, rate))) if tell else None)
 
     outcome = run(recording, new_session, progress, trace, earlier)
     warnings = outcome.estimate.warnings + likely_slips(outcome)
+    if lives and not any(same_kind(life.tool, recording.config.tool) for life in lives):
+        warnings.append(
+            Notice(
+                code="other_tool", message="The taught life is of another tool's geometry, and is not used."
+            )
+        )
     return Identified(
         replace(outcome, estimate=outcome.estimate.model_copy(update={"warnings": warnings})), trace
     )
@@ -120,7 +131,8 @@ class _Life:
     def add(self, found: Identified, entry: Entry) -> None:
         outcome, path = found.outcome, found.outcome.recording.table.path
         self._shown = found if outcome.passes or not self.passes else self._shown
-        self.passes += [each.model_copy(update={"vb_um": entry.vb_um}) for each in outcome.passes]
+        noted = {"vb_um": entry.vb_um, "cutting_time_s": entry.cutting_time_s}
+        self.passes += [each.model_copy(update=noted) for each in outcome.passes]
         prefix = f"{path.name}: " if self._several else ""
         for event in outcome.events[: MAX_EVENTS - len(self._events)]:
             if event.kind not in _ONCE_A_LIFE or all(event.kind != other.kind for other in self._events):
@@ -130,7 +142,7 @@ class _Life:
             reasons = " ".join(notice.message for notice in outcome.estimate.warnings)
             self.fail(path, InputError("no_result", f"{path}: {reasons}"))
         for notice in outcome.estimate.warnings if outcome.passes else ():
-            if notice.code in ("pass_without_result", "likely_slip"):
+            if notice.code in ("pass_without_result", "likely_slip", "other_tool"):
                 self._remarks[notice.code] = notice.model_copy(update={"message": prefix + notice.message})
 
     def fail(self, path: Path, error: InputError) -> None:

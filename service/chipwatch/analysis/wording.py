@@ -93,7 +93,7 @@ def _about_the_fit(last: Pass) -> list[tuple[str, str]]:
         )
         rows += [(f"Modes {axis}", ", ".join(told))] if modes else []
     if last.wear is not None:
-        rows.append(("Wear", f"kc {last.wear.kc_percent:+z.1f} % at the end ({last.wear.level})"))
+        rows.append(("Wear", f"{last.wear.in_words()} at the end ({last.wear.level})"))
     return rows
 
 
@@ -121,7 +121,7 @@ def pass_table(passes: Sequence[Pass]) -> list[list[str]]:
                 f"{each.start_s:.2f} to {each.end_s:.2f}",
                 with_interval(each.kc, each.kc_std),
                 "" if each.radial_kc is None else with_interval(each.radial_kc, each.radial_kc_std),
-                "" if wear is None else f"{wear.kc_percent:+z.1f} % {wear.level}",
+                "" if wear is None else f"{wear.in_words()}: {wear.level}",
                 "" if each.vb_um is None else f"{each.vb_um:.4g}",
                 "" if each.r2 is None else f"{each.r2:.3f}",
                 " ".join(notice.code for notice in each.warnings),

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from chipwatch.cli import acquire, backup, calibrate, demo, identify, inspect, replay, serve, watch
+from chipwatch.cli import acquire, backup, calibrate, demo, identify, inspect, life, replay, serve, watch
 from chipwatch.cli.file_output import say
 from chipwatch.errors import ChipwatchError
 
@@ -26,6 +26,7 @@ app.command()(inspect.inspect)
 app.command()(identify.identify)
 app.command()(replay.replay)
 app.command()(calibrate.calibrate)
+app.add_typer(life.app, name="life")
 
 
 def _show_version(asked: bool) -> None:

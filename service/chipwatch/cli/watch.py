@@ -1,22 +1,17 @@
 """`chipwatch watch`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from chipwatch.cli import service_options as service
+
 
 def watch(
     id: Annotated[str, typer.Argument(metavar="ID", help="The session.")],
-    url: Annotated[
-        str, typer.Option(envvar="CHIPWATCH_URL", help="The service; several addresses with commas.")
-    ] = "http://127.0.0.1:8000",
-    token: Annotated[
-        str | None, typer.Option(envvar=["CHIPWATCH_READ_TOKEN", "CHIPWATCH_TOKEN"], help="If it needs one.")
-    ] = None,
-    ca_file: Annotated[
-        Path | None, typer.Option(envvar="CHIPWATCH_CA_FILE", help="Certificates to trust for https.")
-    ] = None,
+    url: service.Url = service.USUAL_URL,
+    token: service.ReadToken = None,
+    ca_file: service.CaFile = None,
     json: Annotated[bool, typer.Option("--json", help="Print every estimate and event, one a line.")] = False,
 ) -> None:
     """Show a session's estimates and events as they come, until Ctrl+C or the session is deleted."""

@@ -43,11 +43,12 @@ class View:
     def line(self) -> str:
         estimate = self.estimate
         parts = [f"{estimate.time_s:9.2f} s", f"{estimate.state:8}"]
+        parts += [f"tool {estimate.tool_id}"] if estimate.tool_id else []
         parts += [f"{name} kc {_kc(result)}" for name, result in estimate.estimators.items()]
         if any(result.kc_std for result in estimate.estimators.values()):
             parts.append("(± two sigma)")
         if estimate.wear is not None:
-            parts.append(f"wear {estimate.wear.kc_percent:+.1f} %")
+            parts.append(f"wear: {estimate.wear.in_words()}")
         parts += [f"[{notice.code}]" for notice in estimate.warnings]
         return "  ".join([*parts, self.staleness()]).rstrip()
 
@@ -146,11 +147,12 @@ def _facts(estimate: Estimate) -> list[str]:
         )
         if value is not None
     ]
-    lines = [", ".join(signal)] if signal else []
+    lines = [f"Tool {estimate.tool_id}"] if estimate.tool_id else []
+    lines += [", ".join(signal)] if signal else []
     if (wear := estimate.wear) is not None:
         left = None if wear.level == "alarm" else wear.time_to_limit
         rest = f", {left.seconds:.0f} s to the limit ({left.low_s:.0f} to {left.high_s:.0f})" if left else ""
-        lines.append(f"Wear: kc {wear.kc_percent:+.1f} % ({wear.level}){rest}")
+        lines.append(f"Wear: {wear.in_words()} ({wear.level}){rest}")
     return lines
 
 

@@ -17,6 +17,7 @@ from chipwatch.config import SessionConfig
 from chipwatch.errors import InputError
 from chipwatch.protocol.api import CommandResult, EventPage, HistoryPage, SessionInfo, SessionList
 from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
+from chipwatch.protocol.life import Life, Lives
 from chipwatch.protocol.results import Estimate, Event, Prediction, Profile
 
 M = TypeVar("M", bound=BaseModel)
@@ -135,6 +136,16 @@ class AsyncClient:
     async def change_tool(self, id: str, *, index: int | None = None, **change: Any) -> CommandResult:
         body = validated(ToolChange, {**change, "index": index})
         return await self._call(CommandResult, "POST", f"{session_path(id)}/tool-change", body)
+
+    async def lives(self, id: str) -> list[Life]:
+        """Those that worn-out tools have taught, and those that were added."""
+        return (await self._call(Lives, "GET", f"{session_path(id)}/lives")).items
+
+    async def add_life(self, id: str, life: Life | Mapping[str, Any]) -> CommandResult:
+        return await self._call(CommandResult, "POST", f"{session_path(id)}/lives", validated(Life, life))
+
+    async def forget_lives(self, id: str) -> CommandResult:
+        return await self._call(CommandResult, "DELETE", f"{session_path(id)}/lives")
 
     def subscribe(
         self, id: str, *, after: int | None = None, timeout_s: float | None = None

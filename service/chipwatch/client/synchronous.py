@@ -17,6 +17,7 @@ from chipwatch.client.subscription import AsyncSubscription
 from chipwatch.config import SessionConfig
 from chipwatch.protocol.api import CommandResult, SessionInfo
 from chipwatch.protocol.commands import CutChange, ToolChange
+from chipwatch.protocol.life import Life
 from chipwatch.protocol.results import Estimate, Event, Prediction, Profile
 
 T = TypeVar("T")
@@ -249,6 +250,15 @@ class Client:
 
     def change_tool(self, id: str, *, index: int | None = None, **change: Any) -> CommandResult:
         return self._run(self._inner.change_tool(id, index=index, **change))
+
+    def lives(self, id: str) -> list[Life]:
+        return self._run(self._inner.lives(id))
+
+    def add_life(self, id: str, life: Life | Mapping[str, Any]) -> CommandResult:
+        return self._run(self._inner.add_life(id, life))
+
+    def forget_lives(self, id: str) -> CommandResult:
+        return self._run(self._inner.forget_lives(id))
 
     def subscribe(self, id: str, *, after: int | None = None, timeout_s: float | None = None) -> Subscription:
         """Nothing that is published after this returns is missed."""

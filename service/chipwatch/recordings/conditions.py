@@ -22,6 +22,7 @@ MOST_VB_MM = 3.0
 
 _FILE = {"file", "filename", "recording"}
 _VB_UM = {"vb": None, "vbmm": 1000.0, "vbum": 1.0, "vbμm": 1.0}
+_CUTTING_S = {"cuttingtimes": 1.0, "cuttingtimemin": 60.0}
 _CUT = {names.key(key): key for key in TypedCut.model_fields} | {"rpm": "spindle_rpm"}
 _CUT |= {"fzmm": "feed_per_tooth_mm", "apmm": "axial_depth_mm", "aemm": "radial_depth_mm"}
 _CUT |= {"vfmmmin": "feed_mm_per_min", "feedmmmin": "feed_mm_per_min", "vcmmin": "cutting_speed_m_per_min"}
@@ -62,6 +63,7 @@ def files_of(paths: Sequence[Path], apart_from: Iterable[Path] = ()) -> list[Pat
 class Entry:
     cut: dict[str, float | str] = field(default_factory=dict)
     vb_um: float | None = None
+    cutting_time_s: float | None = None
 
 
 class Conditions:
@@ -86,7 +88,9 @@ class Conditions:
             for entry in worn:
                 entry.vb_um = 1000 * (entry.vb_um or 0)
         if unknown := [
-            t for t, key in zip(titles, keys, strict=True) if key and key not in {*_FILE, *_VB_UM, *_CUT}
+            t
+            for t, key in zip(titles, keys, strict=True)
+            if key and key not in {*_FILE, *_VB_UM, *_CUTTING_S, *_CUT}
         ]:
             self._warn(
                 f"these columns were not used: {', '.join(unknown)[:200]}. Name them like the keys of [cut]."
@@ -116,11 +120,13 @@ class Conditions:
         for key, text in cells.items():
             if key == "direction" and text:
                 entry.cut[key] = text
-            elif key in _CUT or key in _VB_UM:
+            elif key in _CUT or key in _VB_UM or key in _CUTTING_S:
                 if (value := parse(text, self._decimal)) is None:
                     raise self._error(f"'{text[:40]}' is not a number.", line)
                 if math.isfinite(value) and key in _CUT:
                     entry.cut[_CUT[key]] = value
+                elif math.isfinite(value) and key in _CUTTING_S:
+                    entry.cutting_time_s = value * _CUTTING_S[key]
                 elif math.isfinite(value):
                     entry.vb_um = value * (_VB_UM[key] or 1.0)
 

@@ -1,4 +1,4 @@
-"""Estimates over time, as CSV. No cell holds a user's text, so none can turn into a spreadsheet formula."""
+"""Estimates over time, as CSV."""
 
 import csv
 from collections.abc import Mapping
@@ -6,6 +6,11 @@ from typing import Any, TextIO
 
 from chipwatch.config import COEFFICIENTS, SessionConfig
 from chipwatch.protocol.results import Estimate
+
+
+def as_text_cell(text: str) -> str:
+    """A user's text that a spreadsheet would take for a formula gets an apostrophe."""
+    return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
 
 
 class EstimateColumns:
@@ -25,11 +30,13 @@ class EstimateColumns:
         paths |= {f"wear_{name}": ("wear", name) for name in ("level", "kc_percent", "radial_percent")}
         counts = ("received", "used", "skipped", "missing", "invalid")
         self._paths = paths | {f"samples_{name}": ("samples", name) for name in counts}
-        self.headings = [*self._paths, "warnings"]
+        self.headings = [*self._paths, "warnings", "tool_id", "wear_life_used_percent", "wear_vb_um"]
 
     def cells(self, estimate: Mapping[str, Any]) -> list[Any]:
         codes = " ".join(notice["code"] for notice in estimate["warnings"])
-        return [*(_follow(estimate, path) for path in self._paths.values()), codes]
+        cells = [_follow(estimate, path) for path in self._paths.values()]
+        life = [_follow(estimate, ("wear", name)) for name in ("life_used_percent", "vb_um")]
+        return [*cells, codes, as_text_cell(estimate.get("tool_id") or ""), *life]
 
 
 def _follow(value: Any, path: tuple[str, ...]) -> Any:

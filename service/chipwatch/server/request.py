@@ -8,22 +8,26 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import BaseModel, Field
 
 from chipwatch.errors import ChipwatchError, InputError
-from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
+from chipwatch.protocol.commands import Command, PredictRequest
 
 if TYPE_CHECKING:
     from chipwatch.session.pipeline import Pipeline
 
 
 class Request(BaseModel, serialize_by_alias=True):
-    kind: Literal["status", "save", "unsaved_events", "signal", "profile", "predict", "command", "correct"]
+    kind: Literal[
+        "status", "save", "unsaved_events", "signal", "profile", "predict", "lives", "command", "correct"
+    ]
     conditions: PredictRequest = Field(PredictRequest(), alias="request")
     seconds: float | None = None
-    command: CutChange | ToolChange | None = None
+    command: Command | None = None
     patch: str | None = None  # JSON
 
 
 def consult(pipeline: Pipeline, request: Request) -> str:
     """Answer `profile` or `predict`, which a restored checkpoint can do as well as a live session."""
+    if request.kind == "lives":
+        return pipeline.lives.model_dump_json()
     result = pipeline.profile() if request.kind == "profile" else pipeline.predict(request.conditions)
     return "null" if result is None else result.model_dump_json()
 

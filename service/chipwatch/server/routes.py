@@ -19,7 +19,8 @@ from chipwatch.protocol.api import (
     Signal,
 )
 from chipwatch.protocol.block import MAX_INDEX
-from chipwatch.protocol.commands import CutChange, PredictRequest, ToolChange
+from chipwatch.protocol.commands import CutChange, LifeChange, PredictRequest, ToolChange
+from chipwatch.protocol.life import Life, Lives
 from chipwatch.protocol.messages import Problem
 from chipwatch.protocol.results import Estimate, Prediction, Profile
 from chipwatch.server.export import Download, history_csv
@@ -172,8 +173,26 @@ async def change_cut(sessions: All, id: Id, change: CutChange) -> Response:
 
 @router.post("/{id}/tool-change", response_model=CommandResult)
 async def change_tool(sessions: All, id: Id, change: ToolChange | None = None) -> Response:
-    """Start a new wear baseline from sample `index`, or from the next sample. The history is kept."""
+    """Another tool from sample `index`, or from the next sample. Each keeps its own wear."""
     return _json(await sessions.command(id, change or ToolChange()))
+
+
+@router.get("/{id}/lives", response_model=Lives)
+async def read_lives(sessions: All, id: Id) -> Response:
+    """The lives that worn-out tools have taught, and those that were added."""
+    return _json(await sessions.lives(id))
+
+
+@router.post("/{id}/lives", response_model=CommandResult)
+async def add_life(sessions: All, id: Id, life: Life) -> Response:
+    """Judge the tools of this geometry by a life from elsewhere."""
+    return _json(await sessions.command(id, LifeChange(life=life)))
+
+
+@router.delete("/{id}/lives", response_model=CommandResult)
+async def forget_lives(sessions: All, id: Id) -> Response:
+    """Drop every taught life, so that the default limits apply again."""
+    return _json(await sessions.command(id, LifeChange()))
 
 
 @router.post("/{id}/predict", response_model=Prediction)

@@ -13,7 +13,7 @@ from chipwatch.errors import ChipwatchError
 from chipwatch.protocol.api import SessionInfo
 from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.commands import Command, PredictRequest
-from chipwatch.protocol.results import Notice
+from chipwatch.protocol.results import Notice, ToolStatus
 from chipwatch.server.compute.pool import Workers
 from chipwatch.server.configs import differing
 from chipwatch.server.loaded import LoadedSessions
@@ -139,6 +139,9 @@ class Sessions:
     async def profile(self, session_id: str) -> str:
         return await self._consult(session_id, Request(kind="profile"))
 
+    async def lives(self, session_id: str) -> str:
+        return await self._consult(session_id, Request(kind="lives"))
+
     async def predict(self, session_id: str, conditions: PredictRequest) -> str:
         return await self._consult(session_id, Request(kind="predict", request=conditions))
 
@@ -198,9 +201,12 @@ class Sessions:
 
 
 def _info(record: Record, status: Status) -> SessionInfo:
+    config, wear = SessionConfig.model_validate_json(record.config), status.estimate.wear
     return SessionInfo(
         id=record.id,
-        config=SessionConfig.model_validate_json(record.config),
+        config=config,
+        tools=status.tools or [ToolStatus(tool_id=None, tool=config.tool, in_use=True, wear=wear)],
+        limits=config.monitoring.limits(taught=wear is not None and wear.life_used_percent is not None),
         created_at=record.created_at,
         cut=status.cut,
         producer_connected=status.producer_connected,

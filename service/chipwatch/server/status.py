@@ -5,7 +5,7 @@ import time
 from pydantic import BaseModel
 
 from chipwatch.config import CutConfig
-from chipwatch.protocol.results import Estimate
+from chipwatch.protocol.results import Estimate, ToolStatus
 from chipwatch.server.history import Idleness
 from chipwatch.server.sender import Numbering
 
@@ -13,6 +13,7 @@ from chipwatch.server.sender import Numbering
 class Status(BaseModel):
     estimate: Estimate
     cut: CutConfig
+    tools: list[ToolStatus] = []  # the first release stored none
     event_count: int = 0
     last_sample_at: float | None = None  # Unix time
     durable_index: int = 0

@@ -18,6 +18,7 @@ from chipwatch.server.node import open_node
 from chipwatch.server.settings import load_settings
 from tests.support.brokers import until
 from tests.support.certificates import write_identity
+from tests.support.lives import straight_life
 from tests.support.service import Service
 from tests.support.streams import new_session, send, stream
 
@@ -80,6 +81,8 @@ def has_status(code):
 
 async def test_a_client_reads_the_same_values_as_rest_with_their_units(opc, client, config, record):
     session, began = client.create_session("mill.kc", config).id, time.time()
+    client.change_tool(session, tool_id="T7")
+    client.add_life(session, straight_life())
     stream(client, session, record[:-57].messages(1000))
     ended, estimate = time.time(), client.coefficients(session)
     await read_when(opc, session, "index", lambda value: value.Value.Value == estimate.index)
@@ -94,7 +97,9 @@ async def test_a_client_reads_the_same_values_as_rest_with_their_units(opc, clie
         "kc_std": lead.kc_std,
         "radial_kc": lead.radial_kc,
         "spindle_rpm": estimate.spindle_rpm,
+        "tool_id": "T7",
         "wear/level": "alarm",
+        "wear/life_used_percent": estimate.wear.life_used_percent,
         "wear/kc_percent": estimate.wear.kc_percent,
         **{f"coefficients/{name}": value for name, value in lead.coefficients.items()},
         **{f"std/{name}": value for name, value in lead.std.items()},

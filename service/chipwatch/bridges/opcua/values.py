@@ -50,6 +50,8 @@ _OF_THE_WEAR = {
     "radial_percent_std": PERCENT,
     "baseline_kc": N_PER_MM2,
     "cutting_time_s": SECOND,
+    "life_used_percent": PERCENT,
+    "vb_um": UM,
 }
 
 
@@ -76,6 +78,7 @@ def _all(info: SessionInfo, stale: bool) -> Iterator[Variable]:
     yield Variable("index", _INTEGER, estimate.index, good)
 
     current = StatusCodes.UncertainNoCommunicationLastUsableValue if stale and estimate.index else good
+    yield Variable("tool_id", _TEXT, estimate.tool_id or "", current)
     yield Variable("state", _TEXT, estimate.state, current)
     yield Variable("warnings", _TEXT, [warning.code for warning in estimate.warnings], current)
 

@@ -99,6 +99,7 @@ class Running:
         return {
             "estimate": estimate,
             "cut": self._pipeline.cut,
+            "tools": self._pipeline.tools(),
             "event_count": self._pipeline.last_seq,
             "last_sample_at": self._last_sample_at,
             "durable_index": self.next_index,

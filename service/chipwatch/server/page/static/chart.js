@@ -82,7 +82,7 @@ export class Chart {
 
   /**
    * `values` has an array for each line. Without a `range`, the chart shows the text `empty`.
-   * `bands` are {tone, low, high}; `limits` are {tone, value, label}; `marks` are {tone, x, label}.
+   * `bands` are {tone, low, high}; `limits` are {tone, value, label, indent}; `marks` are {tone, x, label}.
    */
   set({ x, values, range, empty, bands = [], limits = [], marks = [] }) {
     this.#content = range && { x, values, range, bands, limits, marks };
@@ -206,10 +206,10 @@ export class Chart {
       textBaseline: "bottom",
       lineJoin: "round",
     });
-    for (const { tone, value, label } of this.#content.limits) {
+    for (const { tone, value, label, indent = 0 } of this.#content.limits) {
       const y = plot.valToPos(value, "y", true);
       rule(tone, [7, 4], [bbox.left, y], [right, y]);
-      write(tone, label, bbox.left + 6 * px, y - 2 * px);
+      write(tone, label, bbox.left + 6 * px + indent * 140 * px, y - 2 * px);
     }
     let free = right; // labels give way to newer ones
     for (const { tone, x, label } of [...this.#content.marks].reverse()) {

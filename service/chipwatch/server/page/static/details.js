@@ -3,7 +3,7 @@
 import { inWords } from "./advice.js";
 import { correctConfig, deleteSession } from "./dialogs.js";
 import { el, fill } from "./dom.js";
-import { SIGMAS, UNKNOWN, duration, figure, fixed, short, tableFeed, uncertain } from "./format.js";
+import { SIGMAS, UNKNOWN, duration, figure, fixed, inUse, short, tableFeed, uncertain } from "./format.js";
 import { facts, serviceUrl, writeButton } from "./frame.js";
 
 function estimatorRows({ estimators }) {
@@ -37,7 +37,7 @@ function factRows(info, { spindle_rpm, zero_n, wear, samples, axes }) {
     ["Force law", config.model],
     ["Signal", `${short(config.signal.sample_rate_hz)} Hz, ${config.signal.frame} frame`],
     ["Axes", config.signal.frame === "edge" ? UNKNOWN : inWords(axes ?? config.signal.axes)],
-    ["Cutting speed", figure((Math.PI * config.tool.diameter_mm * cut.spindle_rpm) / 1000, "m/min", 3)],
+    ["Cutting speed", figure((Math.PI * inUse(info).tool.diameter_mm * cut.spindle_rpm) / 1000, "m/min", 3)],
     ["Removal rate", figure(removed, "cm³/min", 3)],
     ["Measured speed", fixed(spindle_rpm, 1, "rpm")],
     ["Amplifier zero", zero_n ? `${zero_n.map((zero) => fixed(zero, 1)).join(", ")} N` : UNKNOWN],

@@ -69,8 +69,10 @@ const NEW_SESSION = [
   {
     title: "Wear",
     fields: [
-      { name: "monitoring.warning_percent", label: "Warning limit", unit: "%", hint: "15" },
-      { name: "monitoring.alarm_percent", label: "Alarm limit", unit: "%", hint: "30" },
+      { name: "monitoring.kc_warning_percent", label: "kc warning", unit: "%", hint: "65" },
+      { name: "monitoring.kc_alarm_percent", label: "kc alarm", unit: "%", hint: "95" },
+      { name: "monitoring.radial_warning_percent", label: "Radial warning", unit: "%", hint: "200" },
+      { name: "monitoring.radial_alarm_percent", label: "Radial alarm", unit: "%", hint: "300" },
     ],
   },
 ];
@@ -113,12 +115,40 @@ async function command(id, name, body) {
   }
 }
 
+const TOOL_CHANGE = [
+  {
+    title: "The tool that comes out",
+    fields: [
+      { name: "worn_out", label: "It is", options: { "": "Not worn out", yes: "Worn out: teach its life" } },
+      { name: "vb_um", label: "Its flank wear VB", unit: "µm", hint: "not measured" },
+    ],
+  },
+  {
+    title: "The tool that goes in",
+    fields: [
+      { name: "tool_id", label: "Id", type: "text", hint: "as before" },
+      { name: "is_new", label: "A known id", options: { "": "Goes on with its wear", yes: "Is a new tool" } },
+      { name: "tool.diameter_mm", label: "Diameter", unit: "mm", hint: "as known" },
+      { name: "tool.teeth", label: "Teeth", hint: "as known" },
+      { name: "tool.helix_deg", label: "Helix angle", unit: "°" },
+      { name: "tool.corner_radius_mm", label: "Corner radius", unit: "mm" },
+    ],
+  },
+];
+
 export function changeTool({ id }) {
   dialog({
     title: "Change the tool",
-    text: "Confirm once a new tool of the same geometry is in the spindle. Identification and the wear baseline start anew. The history is kept.",
+    text: "Confirm once it is in the spindle. With nothing filled in, it is a new tool like the last, and its wear starts anew. The history is kept.",
+    groups: TOOL_CHANGE,
     action: "The tool is changed",
-    submit: () => command(id, "tool-change", {}),
+    submit: ({ worn_out: wornOut, is_new: isNew, vb_um, ...change }) =>
+      command(id, "tool-change", {
+        ...change,
+        ...(wornOut && { worn_out: true }),
+        ...(isNew && { new: true }),
+        ...(vb_um != null && { vb: [{ vb_um }] }),
+      }),
   });
 }
 
@@ -136,7 +166,13 @@ const AXES = Object.fromEntries(["fx", "-fx", "fy", "-fy", "fz", "-fz"].map((nam
 const groupOf = (title) => NEW_SESSION.find((group) => group.title === title).fields;
 const named = (fields, ...names) => fields.filter(({ name }) => names.includes(name));
 
-function correctable({ signal }) {
+// Shown only where they were given, so that they can be emptied.
+const COMMON_LIMITS = [
+  { name: "monitoring.warning_percent", label: "Warning for both", unit: "%", hint: "each its own" },
+  { name: "monitoring.alarm_percent", label: "Alarm for both", unit: "%", hint: "each its own" },
+];
+
+function correctable({ signal, monitoring }) {
   const mounting = ["x", "y", "z"].map((axis) => ({
     name: `signal.axes.${axis}`,
     label: `Channel of ${axis}`,
@@ -153,7 +189,7 @@ function correctable({ signal }) {
         ...(signal.frame === "machine" ? mounting : []),
       ],
     },
-    { title: "Wear", fields: groupOf("Wear") },
+    { title: "Wear", fields: [...groupOf("Wear"), ...(monitoring.percents_given ? COMMON_LIMITS : [])] },
   ];
 }
 

@@ -38,7 +38,7 @@ export class Feed {
   }
 
   get broken() {
-    return isBroken(this.events);
+    return isBroken(this.info, this.events);
   }
 
   setSpan(spanS) {

@@ -66,12 +66,15 @@ export function timeOfDay(at) {
   return date.toLocaleString([], { ...(!isToday && { dateStyle: "short" }), timeStyle: "medium" });
 }
 
-export const tableFeed = ({ config, cut }) => cut.feed_per_tooth_mm * config.tool.teeth * cut.spindle_rpm;
+export const inUse = ({ tools }) => tools.find((each) => each.in_use);
+export const tableFeed = (info) => info.cut.feed_per_tooth_mm * inUse(info).tool.teeth * info.cut.spindle_rpm;
+export const describeTool = (tool) => `Ø${short(tool.diameter_mm)} mm, ${count(tool.teeth, "tooth", "teeth")}`;
 
 export function describeCut(info) {
-  const [{ tool }, { cut }] = [info.config, info];
+  const [{ tool, tool_id: id }, { cut }] = [inUse(info), info];
   return [
-    `Ø${short(tool.diameter_mm)} mm, ${count(tool.teeth, "tooth", "teeth")}`,
+    ...(id == null ? [] : [`Tool ${id}`]),
+    describeTool(tool),
     `${short(cut.spindle_rpm)} rpm`,
     `${short(cut.feed_per_tooth_mm)} mm/z, ${figure(tableFeed(info), "mm/min", 3)}`,
     `ap ${short(cut.axial_depth_mm)} × ae ${short(cut.radial_depth_mm)} mm, ${cut.direction}`,

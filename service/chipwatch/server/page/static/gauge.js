@@ -1,42 +1,47 @@
-import { el, setText } from "./dom.js";
-import { UNKNOWN, rise, short } from "./format.js";
+import { el, fill, setText } from "./dom.js";
+import { UNKNOWN, fixed, rise, short } from "./format.js";
 
-/** Both wear indicators as bars against the warning and alarm limits. */
-export function wearGauge({ warning_percent: warning, alarm_percent: alarm }) {
-  const along = (percent) => `${Math.min(Math.max(percent / (1.25 * alarm), 0), 1) * 100}%`;
-  const atLimits = (make) =>
-    [warning, alarm].map((limit) => {
-      const node = make(limit);
-      node.style.left = along(limit);
-      return node;
-    });
-  const rows = Object.entries({ kc_percent: "kc", radial_percent: "radial" }).map(([key, label]) => {
-    const [bar, value] = [el("span.gauge-bar"), el("b", { "data-field": key })];
-    const track = el(
-      "span.gauge-track",
-      {},
-      bar,
-      atLimits(() => el("i")),
-    );
-    return { key, bar, value, cells: [el("span.muted", {}, label), track, value] };
+export const INDICATORS = {
+  life: { key: "life_used_percent", text: (percent) => fixed(percent, 0, "%") },
+  kc: { key: "kc_percent", text: rise },
+  radial: { key: "radial_percent", text: rise },
+};
+
+/** An indicator's limits as [level, per cent], without those that it lacks. */
+export const levelsOf = (limits = {}) => Object.entries(limits).filter(([, percent]) => percent != null);
+
+function row(name, limits) {
+  const levels = levelsOf(limits);
+  const end = name === "life" ? Math.max(100, levels.at(-1)?.[1]) : 1.25 * levels.at(-1)?.[1];
+  const along = (percent) => `${Math.min(Math.max(percent / end, 0), 1) * 100}%`;
+  const [bar, value] = [el("span.gauge-bar"), el("b", { "data-field": INDICATORS[name].key })];
+  const ticks = levels.map(([, percent]) => {
+    const tick = el("i");
+    tick.style.left = along(percent);
+    return tick;
   });
-  const scale = el(
-    "span.gauge-scale",
-    {},
-    atLimits((limit) => el("span", {}, `${short(limit)} %`)),
-  );
-  return {
-    node: el(
-      "div.gauge",
-      {},
-      rows.flatMap(({ cells }) => cells),
-      scale,
-    ),
-    update(wear) {
-      for (const { key, bar, value } of rows) {
-        bar.style.width = along(wear?.[key] ?? 0);
-        setText(value, wear?.[key] == null ? UNKNOWN : rise(wear[key]));
-      }
-    },
-  };
+  const title = levels.map(([level, percent]) => `${level} at ${short(percent)} %`).join(", ");
+  const track = levels.length ? el("span.gauge-track", { title }, bar, ticks) : el("span");
+  function update(wear) {
+    const percent = wear?.[INDICATORS[name].key];
+    if (levels.length) bar.style.width = along(percent ?? 0);
+    setText(value, percent == null ? UNKNOWN : INDICATORS[name].text(percent));
+  }
+  return { cells: [el("span.muted", {}, name), track, value], update };
+}
+
+/** The wear indicators as bars, each against its own warning and alarm limit. */
+export function wearGauge() {
+  const node = el("div.gauge");
+  let rows = [];
+  function update(wear, limits) {
+    fill(node, limits, () => {
+      rows = Object.keys(INDICATORS)
+        .filter((name) => name in limits)
+        .map((name) => row(name, limits[name]));
+      return rows.flatMap(({ cells }) => cells);
+    });
+    for (const each of rows) each.update(wear);
+  }
+  return { node, update };
 }

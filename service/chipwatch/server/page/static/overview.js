@@ -36,7 +36,7 @@ function row(first) {
     el("p.muted.row-since", { "data-field": "since" }),
     el("p.row-warnings"),
   ];
-  const gauge = wearGauge(first.config.monitoring);
+  const gauge = wearGauge();
   const wear = el("div.row-gauge", {}, gauge.node);
   const node = el(
     "a.card.row",
@@ -66,21 +66,32 @@ function row(first) {
     const reading = stateOf(info, estimate, ageS == null ? null : ageS + lateS, problem);
     const [lead, verdict, time] = [
       leadOf(estimate),
-      toolOf(config, estimate, isBroken(events)),
+      toolOf(config, estimate, isBroken(info, events)),
       timeLeftOf(config, estimate),
     ];
     node.dataset.mode = reading.mode;
-    node.dataset.verdict = wear.dataset.tone = verdict.tone;
+    // A worn tool that waits in the magazine matters as much as the one in the spindle.
+    const [worst] = info.tools
+      .filter((each) => !each.in_use && !each.worn_out)
+      .map((each) => ({ id: each.tool_id, ...toolOf(config, { ...each, warnings: [] }, each.broken) }))
+      .filter(({ tone }) => tone in URGENCY)
+      .sort((a, b) => URGENCY[b.tone] - URGENCY[a.tone]);
+    node.dataset.verdict = URGENCY[worst?.tone] > (URGENCY[verdict.tone] ?? 0) ? worst.tone : verdict.tone;
+    wear.dataset.tone = verdict.tone;
     setText(cut, describeCut(info));
     fill(state, reading, badge);
     setText(age, reading.brief);
     setText(kc, figure(lead.kc));
     setText(spread, `${band(lead.kc_std, decimals(lead.kc))} N/mm²`.trim());
-    fill(tool, verdict, badge);
-    const at = events.findLast(({ kind }) => kind === RAISED_BY[verdict.word])?.at;
+    fill(tool, [verdict, worst], () => [
+      badge(verdict),
+      worst && el("p.row-other", {}, badge({ ...worst, word: `Tool ${worst.id ?? "without id"}: ${worst.word}` })),
+    ]);
+    const own = events.filter(({ tool_id: id = null }) => id === estimate.tool_id);
+    const at = own.findLast(({ kind }) => kind === RAISED_BY[verdict.word])?.at;
     const forecast = estimate.wear?.time_to_limit && verdict.tone !== "alarm" && `${time.value} to the limit`;
     setText(left, [at && `since ${timeOfDay(at)}`, forecast].filter(Boolean).join("\n"));
-    gauge.update(estimate.wear);
+    gauge.update(estimate.wear, info.limits);
     fill(warnings, estimate.warnings.length, (n) => n > 0 && [icon("warning"), count(n, "warning")]);
   }
   return { node, update, readEvents };
@@ -108,7 +119,7 @@ export function overview(context) {
   const heads = el(
     "div.row.row-heads",
     { hidden: true },
-    ["Session", "State", `kc ${INTERVAL}`, "Tool", "Rise over baseline"].map((text) => el("span", {}, text)),
+    ["Session", "State", `kc ${INTERVAL}`, "Tool", "Wear"].map((text) => el("span", {}, text)),
   );
   let [rows, infos, polledAt, problem] = [new Map(), null, 0, null];
   const keyOf = (info) => `${info.id} ${info.created_at}`;

@@ -1,7 +1,7 @@
 // What an estimate means to the user, alike in the overview and for one session.
 // A reading has a word, a symbol and a tone, so that colour is never the only signal.
 
-import { UNKNOWN, duration, sentence } from "./format.js";
+import { UNKNOWN, duration, inUse, sentence } from "./format.js";
 
 export const STALE_S = 3;
 
@@ -45,7 +45,8 @@ export function stateOf(info, estimate, ageS, problem) {
 }
 
 /** Whether the tool now in use has had a breakage. */
-export const isBroken = (events) =>
+export const isBroken = (info, events) =>
+  inUse(info).broken ||
   events.findLast(({ kind }) => kind === "breakage" || kind === "tool_changed")?.kind === "breakage";
 
 const LEVELS = { ok: "Within limits", warning: "Wear warning", alarm: "Wear alarm" };

@@ -12,6 +12,7 @@ import { messages } from "./messages.js";
 import { predictTab } from "./predict.js";
 import { signalTab } from "./signal.js";
 import { tiles } from "./tiles.js";
+import { toolsTab } from "./tools.js";
 import { coefficientsTab, trendTab } from "./trends.js";
 
 const RENDER_MS = 200;
@@ -20,6 +21,7 @@ const TABS = {
   Coefficients: coefficientsTab,
   Force: forceTab,
   Signal: signalTab,
+  Tools: toolsTab,
   Predict: predictTab,
   Details: detailsTab,
 };

@@ -18,7 +18,7 @@ export function tiles(feed) {
     el("p.detail"),
     el("p.detail"),
   ];
-  const [time, gauge] = [el("span.muted", { title: "Signal time" }), wearGauge(config.monitoring)];
+  const [time, gauge] = [el("span.muted", { title: "Signal time" }), wearGauge()];
   const tags = [];
   const tile = (title, ...content) => {
     tags.push(el("span.tag"));
@@ -53,7 +53,7 @@ export function tiles(feed) {
 
     wearTile.dataset.tone = tool.tone;
     fill(verdict, tool, headline);
-    gauge.update(estimate.wear);
+    gauge.update(estimate.wear, feed.info.limits);
     setText(left, forecast.value);
     setText(leftDetail, forecast.detail);
   }

@@ -23,9 +23,9 @@ export class Trace {
 
   /** An estimate that is not newer replaces those from its index on, as after a crash of the service. */
   add(estimate) {
-    const { index, time_s, estimators, wear, samples } = estimate;
-    const point = { index, time_s, estimators, wear, missing: samples.missing, live: isFollowing(estimate) };
-    this.#put(point);
+    const { index, time_s, estimators, wear, samples, tool_id: toolId = null } = estimate;
+    const live = isFollowing(estimate);
+    this.#put({ index, time_s, estimators, wear, toolId, missing: samples.missing, live });
   }
 
   /** Put stored estimates before the live ones that came while they were loading. */

@@ -4,6 +4,7 @@ import { Chart, TIME, legendItem, swatch } from "./chart.js";
 import { button, el, fill, setText } from "./dom.js";
 import { SIGMAS, short, uncertain } from "./format.js";
 import { nextSteps } from "./next.js";
+import { INDICATORS, levelsOf } from "./gauge.js";
 import { eventOf, leadOf } from "./reading.js";
 import { leadRange, rangeOf } from "./scale.js";
 import { liveSignal } from "./signal.js";
@@ -109,28 +110,41 @@ const WEAR_LINES = [
   { ...HELD, label: null },
   { label: "kc", ...LEAD },
 ];
+const LIFE_LINES = [
+  { ...HELD, label: null },
+  { label: "life used", ...LEAD },
+];
 
-function wearContent(points, { enabled, warning_percent: warning, alarm_percent: alarm }) {
+/** Both indicators' limits, once where they are alike. */
+function limitLines(limits, names) {
+  const [first, ...others] = names.map((name) => JSON.stringify(limits[name]));
+  const alike = others.every((each) => each === first);
+  return (alike ? names.slice(0, 1) : names).flatMap((name) =>
+    levelsOf(limits[name]).map(([level, value]) => ({
+      tone: level,
+      value,
+      label: `${alike ? "" : `${name} `}${level} ${short(value)} %`,
+      indent: level === "alarm" ? 1 : 0, // so that close limits do not write over each other
+    })),
+  );
+}
+
+/** Of the tool in use. The last of `names` leads, and shows where it is held. */
+function wearContent(all, { estimate, info }, names) {
+  const points = all.map((point) => (point.toolId === estimate.tool_id ? point : { ...point, wear: null }));
+  const keys = names.map((name) => INDICATORS[name].key);
   const live = (key) => whileLive(points, (point) => point.wear?.[key]);
-  const values = [
-    live("radial_percent"),
-    whileHeld(points, (point) => point.wear?.kc_percent),
-    live("kc_percent"),
-  ];
+  const [lines, held] = [keys.map(live), whileHeld(points, (point) => point.wear?.[keys.at(-1)])];
+  const values = [...lines.slice(0, -1), held, lines.at(-1)];
+  const limits = limitLines(info.limits, names);
   const any = values.some((line) => line.some((value) => value != null));
   return {
     x: points.map((point) => point.time_s),
     values,
-    bands: [
-      bandOf("radial", values[0], live("radial_percent_std")),
-      bandOf("live", values[2], live("kc_percent_std")),
-    ],
-    limits: [
-      { tone: "warning", value: warning, label: `warning ${short(warning)} %` },
-      { tone: "alarm", value: alarm, label: `alarm ${short(alarm)} %` },
-    ],
-    range: any ? rangeOf([0, 1.15 * alarm, ...values.flat()]) : null,
-    empty: !enabled ? "Monitoring is off." : points.length ? NO_BASELINE : "No data yet.",
+    bands: names.map((name, i) => bandOf(name === "radial" ? name : "live", lines[i], live(`${keys[i]}_std`))),
+    limits,
+    range: any ? rangeOf([0, ...limits.map(({ value }) => 1.15 * value), ...values.flat()]) : null,
+    empty: !info.config.monitoring.enabled ? "Monitoring is off." : all.length ? NO_BASELINE : "No data yet.",
   };
 }
 
@@ -155,6 +169,7 @@ export function trendTab(feed, context) {
     lines: WEAR_LINES,
     legend,
   });
+  const life = new Chart({ title: "Life used", unit: "% of the taught life", x: TIME, signal, lines: LIFE_LINES });
   function draw() {
     const points = withGaps(feed.trace.points);
     const content = estimators.content(
@@ -164,7 +179,10 @@ export function trendTab(feed, context) {
       (size) => size / 10,
     );
     kc.set({ ...content, marks: marksOf(feed.events, false) });
-    wear.set({ ...wearContent(points, config.monitoring), marks: marksOf(feed.events, true) });
+    const own = feed.events.filter(({ tool_id: id = null }) => id === feed.estimate.tool_id);
+    const marks = marksOf(own, true);
+    wear.set({ ...wearContent(points, feed, ["radial", "kc"]), marks });
+    life.set({ ...wearContent(points, feed, ["life"]), marks });
   }
   const [next, measured] = [nextSteps(feed.info, context), liveSignal(feed, context)];
   const [node, redraw] = [el("div.trend"), onChange(feed, draw)];
@@ -173,8 +191,9 @@ export function trendTab(feed, context) {
     const isIdentified = [feed.estimate, ...feed.trace.points].some(({ estimators }) =>
       Object.values(estimators).some((result) => result.kc != null),
     );
-    fill(node, [isNew, isIdentified], () =>
-      isIdentified ? [kc.node, wear.node] : [isNew ? next : measured, kc.node],
+    const isTaught = "life" in feed.info.limits;
+    fill(node, [isNew, isIdentified, isTaught], () =>
+      isIdentified ? [kc.node, isTaught ? life.node : wear.node] : [isNew ? next : measured, kc.node],
     );
     redraw();
   }
