@@ -19,6 +19,7 @@ from chipwatch.client import Client
 from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch_sim import simulate
 from tests.support.faults import Cable, SmallDisk, has_ended
+from tests.support.lives import EARLY
 from tests.support.service import START_S, Service, wait_until
 from tests.support.streams import outcome, send, stream
 
@@ -49,7 +50,7 @@ def shift(seconds, seed):
             )
         index += scenario.length
         messages.append(ToolChange(index=index))
-    return scenario.session_config(), messages
+    return scenario.session_config(monitoring=EARLY), messages
 
 
 class Saboteur:
