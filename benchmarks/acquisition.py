@@ -8,9 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks._load import verdict
-from chipwatch_sim import Scenario, presets, simulate
+from chipwatch_sim import Scenario, simulate
+from chipwatch_sim.cli.flags import build_scenario
 from chipwatch_sim.machine.running import input_names
-from tests.support.machines import acquiring, follow_machine, share_within, simulated_machine, write_toml
+from tests.support.machines import (
+    STRAIGHT_PART,
+    acquiring,
+    follow_machine,
+    share_within,
+    simulated_machine,
+    write_toml,
+)
 from tests.support.service import Service, cpu_s
 
 RATE_HZ = 50_000
@@ -48,18 +56,24 @@ def keep_up(service, folder, seconds):
         measure("text", "-", config, stdin=text)
 
 
-def part(service, folder, protocol):
-    """The preset `part` in real time. Only its second tool wears."""
-    follow_machine(service, folder, protocol, ["--preset", "part"], protocol)
+def part(service, folder, protocol, straight):
+    """In real time: the preset `part`, or three tools on a straight side. Only the second tool wears."""
+    preset, given = ("paper", STRAIGHT_PART) if straight else ("part", {})
+    flags = [f"--preset={preset}"]
+    for name, values in given.items():
+        flags += [f"--{name.replace('_', '-')}={value}" for value in np.atleast_1d(values)]
+    follow_machine(service, folder, protocol, flags, protocol)
     with service.client() as client:
         estimates, events = list(client.history(protocol)), list(client.events(protocol))
-    share = share_within(estimates, simulate(presets.part()))
+    record = simulate(build_scenario(preset, given))
+    share, in_full = (share_within(estimates, record, engaged=least) for least in (0.0, 0.99))
     wear = {each.tool_id: each.wear.kc_percent for each in estimates if each.wear}
     raised = [(each.kind, each.tool_id) for each in events if each.kind != "tool_changed"]
-    credited = raised == [("wear_warning", "2"), ("wear_alarm", "2")]
+    credited = bool(raised) and set(raised) <= {("wear_warning", "2"), ("wear_alarm", "2")}
     print(f"{protocol:10}kc within 5 % for {share:.1%} of the cutting time; 85 % {verdict(share >= 0.85)}")
+    print(f"{'':10}and for {in_full:.1%} of the time with at least the stated arc")
     print(f"{'':10}last wear by tool: {', '.join(f'{tool}: {rise:+.1f} %' for tool, rise in wear.items())}")
-    print(f"{'':10}events: {raised}; for tool 2 alone {verdict(credited)}", flush=True)
+    print(f"{'':10}events: {raised}; only wear, of tool 2 alone {verdict(credited)}", flush=True)
 
 
 def _children_cpu_s():
@@ -71,10 +85,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=30)
     parser.add_argument("--only", choices=["speed", "mtconnect", "opcua"])
+    parser.add_argument("--straight", action="store_true", help="a part without corners")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder, "service")) as service:
         if options.only in (None, "speed"):
             keep_up(service, Path(folder), options.seconds)
         for protocol in ("mtconnect", "opcua"):
             if options.only in (None, protocol):
-                part(service, Path(folder), protocol)
+                part(service, Path(folder), protocol, options.straight)

@@ -90,7 +90,7 @@ def follow_machine(service, folder, protocol, flags, session):
             return running.succeeds()
 
 
-def share_within(estimates, record, tolerance=0.05):
+def share_within(estimates, record, tolerance=0.05, engaged=0.0):
     """The share of the cutting time in which the state is `tracking` and kc is that close to the truth."""
     right = np.zeros(len(record), dtype=bool)
     for estimate, following in pairwise(estimates):
@@ -99,4 +99,21 @@ def share_within(estimates, record, tolerance=0.05):
             law = {name: values[at] for name, values in record.coefficients.items()}
             true_kc = specific_force(law, "t", estimate.reference_chip_mm)
             right[estimate.index : following.index] = abs(kc / true_kc - 1) <= tolerance
-    return float(right[record.engagement > 0].mean())
+    return float(right[record.engagement > engaged].mean())
+
+
+# Three tools along one straight side, and then the first again. Only the second wears.
+STRAIGHT_PART = {
+    "path": "-6,7;36,7",
+    "stock_mm": "30,10",
+    "teeth": 3,
+    "spindle_rpm": 3000,
+    "runout_um": 8,
+    "offset_n": "30",
+    "snr_db": 20,
+    "operation": [
+        "tool_number=2,teeth=2,helix_deg=30,spindle_rpm=4000,layers=2,wear_after_s=1.5,wear_percent=115",
+        "tool_number=3,teeth=4,axial_depth_mm=1,spindle_rpm=2500",
+        "tool_number=1",
+    ],
+}
