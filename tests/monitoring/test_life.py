@@ -14,7 +14,7 @@ from chipwatch.protocol.life import Life
 from chipwatch_sim import simulate
 from tests.support.cuts import feed
 from tests.support.lives import SHOP, straight_life
-from tests.support.measured_lives import TOOLS, life_errors, life_share, run_life
+from tests.support.measured_lives import TOOLS, life_errors, life_share, run_excerpts, run_life
 
 RISES = st.floats(-99, 1000)
 
@@ -89,3 +89,11 @@ def test_one_measured_life_gives_anothers_within_ten_points(recordings, measured
     result, _ = run_life(recordings, tool, measured[teacher][1])
     life_error, vb_error_um = life_errors(recordings, tool, result)
     assert life_error < 10 and vb_error_um < 20 and result.kinds == ["wear_warning", "wear_alarm"]
+
+
+@pytest.mark.parametrize("order", [(8, 50, 80, 110, 140), (80, 8, 140, 50, 110)])
+def test_every_stage_of_a_measured_tool_locks_and_the_radial_indicator_rises_with_vb(recordings, order):
+    result, ends = run_excerpts(recordings, order, seconds=0.9)
+    assert {each.state for each in ends} == {"tracking"} and "lock_lost" not in result.kinds
+    radial = [100 + each.wear.radial_percent for _, each in sorted(zip(order, ends, strict=True))]
+    assert radial == sorted(radial) and radial[-1] > 4 * radial[0]

@@ -1,6 +1,5 @@
 """The measured tool lives: simulated passes with their mean forces, and their short excerpts repeated."""
 
-import tomllib
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from chipwatch.protocol.commands import LifeChange, ToolChange
 from chipwatch.session.pipeline import Pipeline
 from chipwatch_sim import Scenario, simulate
 from tests.support.cuts import Run, feed
+from tests.support.measured import repeated
 
 TOOLS = (1, 4, 7)
 EXCERPTS = {8: "R007", 50: "R059", 80: "R297", 110: "R471", 140: "R574"}  # of tool 1, by VB in µm
@@ -102,22 +102,13 @@ def life_errors(folder, tool, result):
     return float(np.sqrt(np.mean(used**2))), float(np.sqrt(np.mean(vb**2)))
 
 
-def repeated(folder, vb_um, seconds, rng):
-    """Two revolutions of an excerpt over and over, with a cross-fade and a little noise."""
-    file = folder / f"tool-life/T1_{EXCERPTS[vb_um]}_VB{vb_um}.csv"
-    forces, period, fade = np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:3].T, 377, np.linspace(0, 1, 40)
-    loop = forces[:, :period].copy()
-    loop[:, : len(fade)] = fade * loop[:, : len(fade)] + (1 - fade) * forces[:, period : period + len(fade)]
-    tiled = np.tile(loop, round(seconds * CUT.sample_rate_hz / period))
-    return tiled + rng.normal(0, 2, tiled.shape)
-
-
 def run_excerpts(folder, order, seconds=1.5):
     """One session, with air before each excerpt. Returns the run, and the estimate at each one's end."""
     rng, parts, ends = np.random.default_rng(0), [], []
     for vb_um in order:
-        parts += [rng.normal(0, 2, (2, 5000)), repeated(folder, vb_um, seconds, rng)]
+        fields, forces = repeated(folder, f"T1_{EXCERPTS[vb_um]}", seconds, seed=vb_um)
+        parts += [rng.normal(0, 2, (2, 5000)), forces]
         ends.append(sum(part.shape[1] for part in parts))
-    config = SessionConfig.model_validate(tomllib.loads((folder / "tool-life/cut.toml").read_text()))
+    config = SessionConfig.model_validate(fields)
     result = feed(config, [Block(0, np.concatenate(parts, axis=1))])
     return result, [result.at(end - 600) for end in ends]
