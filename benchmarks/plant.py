@@ -95,7 +95,6 @@ class Plant(ExitStack):
             "nats_messages": server["in_msgs"] + server["out_msgs"],
             "nats_bytes": server["in_bytes"] + server["out_bytes"],
             "stored_messages": sum(stream["last_seq"] for stream in self._streams().values()),
-            "history_bytes": self._streams()["CHIPWATCH_HISTORY"]["bytes"],
             "mqtt_messages": len(heard),
             "mqtt_bytes": sum(len(each.topic) + len(each.payload) for each in heard),
         }
@@ -158,7 +157,6 @@ def figure(value):
 
 
 def print_costs(cost, frames):
-    kept_s = Settings.model_fields["retention"].default * CONFIG.publish_interval_s
     checkpoints = cost["checkpoint_bytes"] / Settings.model_fields["checkpoint_interval_s"].default
     core, rate = (1000, "thousandths of a core", 1, "cores"), (1, "a second", 1, "a second")
     flow, size = (1e-3, "kB/s", 1e-6, "MB/s"), (1e-6, "MB", 1e-9, "GB")
@@ -174,8 +172,6 @@ def print_costs(cost, frames):
         ("NATS payload, in and out", cost["nats_bytes"], flow),
         ("Messages that JetStream stores", cost["stored_messages"], rate),
         ("Checkpoints written", checkpoints, flow),
-        ("History written", cost["history_bytes"], flow),
-        (f"History kept, {kept_s / 3600:.0f} hours of it", cost["history_bytes"] * kept_s, size),
         ("MQTT messages", cost["mqtt_messages"], rate),
         ("MQTT payload", cost["mqtt_bytes"], flow),
     ]
