@@ -10,6 +10,7 @@ import numpy as np
 from chipwatch.protocol.commands import PredictRequest
 from chipwatch_sim import Scenario, simulate
 from tests.support import cuts, lives, measured
+from tests.support.paths import PRESETS, judge_path, random_path
 from tests.support.ringing import judge_ringing
 
 FIRST_SEED = 10_000
@@ -71,6 +72,24 @@ def ringing():
     started = time.process_time()
     cuts.feed(scenario.session_config(), blocks)
     print(f"  a default session at 25 kHz: {10.2 / (time.process_time() - started):.1f} times real time")
+
+
+def paths():
+    modes = {"x": [(980, 0.05, 1.0)], "y": [(790, 0.04, 1.0)]}
+    for label, count, changes in (("rigid", 40, {}), ("ringing", 20, {"modes": modes})):
+        print(f"{count} paths, {label}: right, silently wrong, angles right, events")
+        judged = [judge_path(random_path(seed, **changes), monitoring=lives.EARLY) for seed in seeds(count)]
+        for first, preset in enumerate(PRESETS):
+            right, wrong, angles, events = zip(
+                *judged[(first - FIRST_SEED) % len(PRESETS) :: len(PRESETS)], strict=True
+            )
+            known = [each for each in angles if not np.isnan(each)]
+            shares = (np.mean(right), np.mean(wrong), np.mean(known or [0]))
+            print(
+                f"  {preset:9}",
+                *(f"{share:6.1%}" for share in shares),
+                [kind for each in events for kind in each],
+            )
 
 
 def wear():
@@ -160,7 +179,7 @@ def draw(profiles, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (adaptive, sweep, ringing, wear, shift, recordings)}
+    parts = {part.__name__: part for part in (adaptive, sweep, ringing, paths, wear, shift, recordings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--figure", help="draw the recordings into this PNG file")

@@ -59,6 +59,7 @@ NUMBER = BeforeValidator(_not_a_flag)
 Rpm = Annotated[float, Field(ge=1, le=500_000), NUMBER]
 FeedMm = Annotated[float, Field(ge=1e-4, le=10), NUMBER]
 LengthMm = Annotated[float, Field(ge=1e-3, le=2000), NUMBER]
+ArcDeg = Annotated[float, Field(ge=0, le=180), NUMBER]
 Value = Annotated[float, Field(ge=-1e6, le=1e6), NUMBER]
 TypedDirection = Annotated[
     Direction,
@@ -96,6 +97,12 @@ class ToolConfig(Strict):
                 raise ValueError(f"pitch_deg sums to {sum(self.pitch_deg):g}, not 360")
         return self
 
+    def diameter_at(self, height_mm: float) -> float:
+        """Within the corner radius, the effective one."""
+        corner = self.corner_radius_mm
+        below = max(corner - height_mm, 0.0)
+        return self.diameter_mm - 2 * (corner - math.sqrt(corner**2 - below**2))
+
 
 class CutConfig(Strict):
     spindle_rpm: Rpm
@@ -103,6 +110,17 @@ class CutConfig(Strict):
     axial_depth_mm: LengthMm
     radial_depth_mm: LengthMm
     direction: TypedDirection = "down"
+    entry_deg: ArcDeg | None = Field(None, description="With exit_deg, any arc in place of the two above")
+    exit_deg: ArcDeg | None = None
+
+    def over_arc(self, tool: ToolConfig) -> Self:
+        """With the radial depth and the direction that its arc has, if it states one."""
+        if self.entry_deg is None or self.exit_deg is None:
+            return self
+        share = (math.cos(math.radians(self.entry_deg)) - math.cos(math.radians(self.exit_deg))) / 2
+        depth = max(round(share * tool.diameter_at(self.axial_depth_mm), 9), tool.diameter_mm / 1000, 1e-3)
+        direction = "up" if self.entry_deg + self.exit_deg < 180 else "down"
+        return self.model_copy(update={"radial_depth_mm": depth, "direction": direction})
 
 
 class TypedCut(Strict):
@@ -113,8 +131,17 @@ class TypedCut(Strict):
     feed_per_tooth_mm: FeedMm | None = None
     feed_mm_per_min: Annotated[float, Field(ge=0.01, le=1e6), NUMBER] | None = None
     axial_depth_mm: LengthMm
-    radial_depth_mm: LengthMm
+    radial_depth_mm: LengthMm | None = None
     direction: TypedDirection = "down"
+    entry_deg: ArcDeg | None = None
+    exit_deg: ArcDeg | None = None
+
+
+def _with_radial_depth(cut: Any, info: ValidationInfo) -> Any:
+    if not isinstance(cut, dict) or (cut.get("entry_deg"), cut.get("exit_deg")) == (None, None):
+        return cut
+    typed, tool = CutConfig.model_validate(cut | {"radial_depth_mm": 1}), info.data.get("tool")
+    return typed.over_arc(tool) if tool else typed
 
 
 def _as_rpm_and_feed_per_tooth(cut: Any, info: ValidationInfo) -> Any:
@@ -328,8 +355,13 @@ class MonitoringConfig(Strict):
 class SessionConfig(Strict):
     name: str | None = Field(None, max_length=200, description="Free text, shown on the page")
     tool: ToolConfig
-    cut: Annotated[CutConfig, BeforeValidator(_as_rpm_and_feed_per_tooth, json_schema_input_type=TypedCut)]
+    cut: Annotated[
+        CutConfig,
+        BeforeValidator(_with_radial_depth),
+        BeforeValidator(_as_rpm_and_feed_per_tooth, json_schema_input_type=TypedCut),
+    ]
     signal: SignalConfig
+    follow_path: bool = Field(True, description="The arc and the feed direction are starting values")
     model: Law = "kienzle"
     estimators: list[EstimatorName] = Field(["adaptive", "enkf_star", "rls"], min_length=1, max_length=4)
     chip_threshold_mm: float = Field(0.01, ge=0, le=1000)
@@ -380,6 +412,10 @@ class SessionConfig(Strict):
 
 def check_cut(tool: ToolConfig, cut: CutConfig, sample_rate_hz: float) -> None:
     """Raise ValueError, naming the field, if this tool and sample rate cannot have this cut."""
+    if (cut.entry_deg is None) != (cut.exit_deg is None):
+        raise ValueError("cut.entry_deg and cut.exit_deg must be given together")
+    if cut.entry_deg is not None and cut.exit_deg is not None and cut.exit_deg < cut.entry_deg + 2:
+        raise ValueError("cut.exit_deg must lie at least 2 degrees beyond cut.entry_deg")
     if cut.radial_depth_mm > tool.diameter_mm and not math.isclose(cut.radial_depth_mm, tool.diameter_mm):
         hint = "Is it a percentage, or swapped with axial_depth_mm?"
         hint = "Is the diameter in inches? " + _INCHES if tool.diameter_mm <= 2 else hint

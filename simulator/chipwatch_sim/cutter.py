@@ -57,7 +57,7 @@ class Cutter:
         corner = tool.corner_radius_mm
         sin_kappa = math.sqrt(1 - (1 - height / corner) ** 2) if height < corner else 1.0
         radius = tool.diameter_mm / 2 - corner * (1 - sin_kappa)
-        arc = cutting_arc(tool.diameter_mm / 2, tool.diameter_mm / 2 - cut.radial_depth_mm)
+        arc = cutting_arc(radius, tool.effective_radius(cut.axial_depth_mm) - cut.radial_depth_mm)
         # Successive trochoids cross a little behind the axis, so the true chip outlasts 0 and π.
         beyond = min(self._feed_per_turn / radius, 0.5) if tool.trochoidal else 0.0
         first, last = -beyond, arc + (beyond if arc == math.pi else 0.0)
@@ -89,7 +89,7 @@ class Cutter:
                 behind = trail + disc.lag
                 start = (disc.entry + behind - ROUNDING) % TURN
                 part = slice(*theta.searchsorted([start, start + disc.exit - disc.entry + 2 * ROUNDING]))
-                if part.start == part.stop:
+                if part.start == part.stop or disc.entry == disc.exit:
                     continue
                 sin = sin_theta[part] * math.cos(behind) - cos_theta[part] * math.sin(behind)
                 cos = cos_theta[part] * math.cos(behind) + sin_theta[part] * math.sin(behind)

@@ -198,6 +198,12 @@ class Scenario:
             return None
         return self.index_at(self.air_before_s + self.cut_s + self.air_after_s)
 
+    def effective_radius(self, axial_depth_mm: float) -> float:
+        """Of the tool at the top of the cut. The radial depth counts from there."""
+        corner = self.corner_radius_mm
+        below = max(corner - axial_depth_mm, 0.0)
+        return self.diameter_mm / 2 - corner + math.sqrt(corner**2 - below**2)
+
     def index_at(self, time_s: float) -> int:
         return round(time_s * self.sample_rate_hz)
 

@@ -78,7 +78,7 @@ class Timeline:
         rate = cut.spindle_rpm / 60 / scenario.sample_rate_hz
         ratio = Fraction(rate * self._pace).limit_denominator(LONGEST_PERIOD)
         repeats = not scenario.wander_percent and math.isclose(ratio, rate * self._pace, rel_tol=1e-15)
-        radius = scenario.diameter_mm / 2
+        radius = scenario.effective_radius(cut.axial_depth_mm)
         return Stretch(
             start,
             cut,

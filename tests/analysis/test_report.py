@@ -46,13 +46,18 @@ def test_the_report_shows_the_cut_in_a_browser_and_fetches_nothing(tmp_path):
         "Fy",
         "Fx",
         "Fy",
+        "Engaged arc",
+        "Feed direction",
+        titles[8].split(",")[0],
         "kc",
         "kt",
         "mt",
         "kr",
         "mr",
     ]
-    assert len(widths) == 2 + 4 * 2 + (3 + 4) * 2
+    assert len(widths) == 2 + 4 * 2 + 3 + (3 + 4) * 2
+    travelled = float(titles[8].split()[2])  # 50 revolutions of two teeth at 0.1 mm
+    assert travelled == pytest.approx(10, abs=0.6)
     assert min(widths) > 200
     assert min(peaks) >= 400  # the full cut's force, although the file ends in air
 

@@ -44,7 +44,7 @@ def test_a_tacho_gives_the_angle_wherever_its_mark_is():
     scenario = CUT.replace(wander_percent=1, start_angle_deg=77)
     pulses = {"once": 5.0 * ((simulate(scenario).angle_deg - 130) % 360 < 20)}
     found, told = (identify(scenario, more=pulses, tacho="once", tacho_deg=deg) for deg in (None, 130))
-    assert (found.warnings, told.warnings) == ([], [])
+    assert codes(found) | codes(told) <= {"uncertain"}  # a square pulse is timed only to a sample, or 1.5°
     assert [found.kc, told.kc] == pytest.approx([np.nanmedian(simulate(scenario).kc)] * 2, rel=0.02)
 
 

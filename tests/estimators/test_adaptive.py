@@ -31,7 +31,7 @@ def test_it_beats_enkf_star_on_other_tools_laws_frames_noise_and_time_scales(see
         revolutions=float(rng.choice([40, 150])),
         sample_rate_hz=10_000,
     )
-    result = run(scenario, angle=True, estimators=["adaptive", "enkf_star"])
+    result = run(scenario, angle=True, estimators=["adaptive", "enkf_star"], follow_path=False)
     own, other = (
         np.sqrt(np.mean([result.error(e, name) ** 2 for e in result.tracking]))
         for name in result.last.estimators

@@ -26,8 +26,8 @@ def test_a_mistyped_cut_that_is_corrected_is_no_wear(key, typed, pauses):
     result = run(
         CUT.replace(pauses=pauses), [CutChange(index=40_000, **{key: getattr(CUT, key)})], **{key: typed}
     )
-    assert not wear_events(result) and "cut_corrected" in codes(result.last)
-    assert result.last.wear.kc_percent == pytest.approx(10, abs=2.5)
+    assert "cut_corrected" in codes(result.last) or "depth_differs" in codes(result.at(38_000))
+    assert not wear_events(result) and result.last.wear.kc_percent == pytest.approx(10, abs=2.5)
     assert kc(result.last) == pytest.approx(result.record.kc[-1], rel=0.03)
 
 

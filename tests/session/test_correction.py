@@ -85,7 +85,7 @@ def test_a_name_or_a_limit_is_changed_without_letting_go_of_the_lock(record, rig
 
 
 def test_an_alarm_that_a_wrong_depth_raised_against_a_given_baseline_goes(record):
-    given = {"monitoring": {"baseline": {"kc": 3050}}}
+    given = {"monitoring": {"baseline": {"kc": 3050}}, "follow_path": False}  # or the helix would show it
     pipeline = started(record, 30_000, cut={"axial_depth_mm": 1.3}, **given)
     assert pipeline.estimate().wear.level == "alarm"
     wear = correct(pipeline, configured(**given))[0].estimate().wear
@@ -95,10 +95,11 @@ def test_an_alarm_that_a_wrong_depth_raised_against_a_given_baseline_goes(record
 
 def test_a_depth_that_was_announced_since_stays_and_only_the_baseline_is_rescaled():
     scenario = Scenario(duration_s=5, air_before_s=0.2, changes=[CutChange(index=25_000, axial_depth_mm=4)])
-    pipeline, record = Pipeline(configured(scenario, cut={"axial_depth_mm": 3})), simulate(scenario)
+    wrong = configured(scenario, cut={"axial_depth_mm": 3}, follow_path=False)
+    pipeline, record = Pipeline(wrong), simulate(scenario)
     pipeline.command(scenario.changes[0])
     assert "wear_alarm" in events_of(pipeline.push(record[:HALF_WAY].block()))
-    corrected, _ = correct(pipeline, configured(scenario))
+    corrected, _ = correct(pipeline, configured(scenario, follow_path=False))
     assert (corrected.cut.axial_depth_mm, corrected.estimate().wear.level) == (4, "ok")
     assert events_of(corrected.push(record[HALF_WAY:].block())) == []
     assert abs(corrected.estimate().wear.kc_percent) < 2

@@ -67,8 +67,8 @@ def one_sample(s, theta):
         grow = s.runout_um / 1000 * np.cos(trail[:-1] + lag - math.radians(s.runout_angle_deg))
         for j in range(s.teeth):
             phi = theta - trail[j] - lag
-            side = 5 * math.cos(phi) * (1 if s.direction == "up" else -1)
-            if math.sin(phi) <= 0 or side < 5 - s.radial_depth_mm:
+            side = (5 - corner * (1 - math.sin(kappa))) * math.cos(phi) * (1 if s.direction == "up" else -1)
+            if math.sin(phi) <= 0 or side < s.effective_radius(s.axial_depth_mm) - s.radial_depth_mm:
                 continue
             feeds = np.cumsum([s.pitch_deg[j - m] for m in range(1, s.teeth + 1)]) / 360 * s.teeth * 0.1
             h = min(feed * math.sin(phi) + grow[j] - grow[j - m] for m, feed in enumerate(feeds, 1))
@@ -129,7 +129,7 @@ def test_the_next_tooth_takes_the_chip_only_where_the_broken_one_missed_it():
 
 @pytest.mark.parametrize(
     "fault",
-    [{}, {"runout_um": 70}, {"pitch_deg": [100, 120, 140]}, {"break_at_s": 0}, {"corner_radius_mm": 2}],
+    [{}, {"runout_um": 70}, {"pitch_deg": [100, 120, 140]}, {"break_at_s": 0}],
 )
 def test_the_volume_removed_does_not_depend_on_which_tooth_removes_it(fault):
     record = simulate(FINE.replace(**AREA, **fault, frame="edge", teeth=3, revolutions=2))
@@ -137,6 +137,13 @@ def test_the_volume_removed_does_not_depend_on_which_tooth_removes_it(fault):
         0.3 * 0.6 * 2,  # feed a turn, the integral of sin φ over the arc, depth
         rel=3e-3,
     )
+
+
+def test_a_corner_radius_removes_less_by_what_it_leaves_at_the_wall():
+    record = simulate(FINE.replace(**AREA, corner_radius_mm=2, frame="edge", teeth=3, revolutions=2))
+    radii = 3 + np.sqrt(4 - (2 - np.linspace(0, 2, 2001)) ** 2)
+    swept = 0.3 * 2 * np.mean(1 - 2 / radii)  # the wall is 2 mm from the axis
+    assert record.clean[0, 3600:].mean() * 2 * math.pi == pytest.approx(swept, rel=3e-3)
 
 
 def test_a_ball_ends_edge_is_as_long_as_its_arc():

@@ -1,8 +1,12 @@
 """A seeded family of tool paths through stock."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from chipwatch_sim import Scenario
+from chipwatch_sim import Scenario, simulate
+from tests.support.cuts import feed, kc
 
 PRESETS = ("contour", "pocket", "zigzag", "face", "trochoid")
 
@@ -60,3 +64,37 @@ def random_path(seed, **changes):
         drift_n_per_s=tuple(random.uniform(-0.5, 0.5, 2)),
         seed=seed,
     ).replace(**changes)
+
+
+class Judged(NamedTuple):
+    """Shares of the cutting time, and of the part of that in which kc is right."""
+
+    right: float  # tracking, and kc within 5 %
+    silently_wrong: float  # by over 10 %, without a warning
+    angles_right: float  # the arc's ends and the feed direction, within 5°
+    events: list
+
+
+def judge_path(scenario, **overrides):
+    config = scenario.session_config(
+        estimators=["adaptive"], publish_interval_s=60 / scenario.spindle_rpm, **overrides
+    )
+    record = simulate(scenario)
+    result, rows = feed(config, record.messages(5000), record), []
+    for estimate in result.estimates:
+        at, found = estimate.index - 1, estimate.engagement
+        if np.isnan(record.entry_deg[at]):
+            continue
+        truth = record.coefficients["kt"][at] * estimate.reference_chip_mm ** -record.coefficients["mt"][at]
+        error = abs(kc(estimate) / truth - 1) if kc(estimate) else np.nan
+        names = ("entry_deg", "exit_deg", "feed_direction_deg")
+        off = (
+            max(abs(math.remainder(getattr(found, n) - getattr(record, n)[at], 360)) for n in names)
+            if found
+            else 180
+        )
+        rows.append(
+            (estimate.state == "tracking" and error <= 0.05, error > 0.1 and not estimate.warnings, off <= 5)
+        )
+    right, wrong, angles = np.array(rows).T
+    return Judged(right.mean(), wrong.mean(), angles[right].mean() if right.any() else np.nan, result.kinds)

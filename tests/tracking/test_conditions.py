@@ -233,7 +233,7 @@ def test_the_profile_and_waveform_show_measurement_beside_prediction():
 
 @pytest.mark.parametrize("start", [100, 5000])
 def test_changes_that_leave_no_whole_revolution_between_them_are_warned_of(start):
-    changes = [CutChange(index=i, feed_per_tooth_mm=0.1 + i * 1e-7) for i in range(start, 14_000, 100)]
+    changes = [CutChange(index=i, axial_depth_mm=2 + i * 1e-7) for i in range(start, 14_000, 100)]
     result = run(CUT.replace(changes=changes, wander_percent=0.5))
     assert result.last.state == "locking" and "changes_too_often" in codes(result.last)
     assert all(abs(result.error(e)) < 0.05 for e in result.estimates if kc(e) and not e.warnings)

@@ -66,7 +66,11 @@ def test_a_wrong_mounting_gives_no_number_and_the_right_one_is_named(axes, radia
 )
 @pytest.mark.parametrize("air_before_s", [0, 0.2])
 def test_a_setting_that_fits_far_better_is_named(overrides, named, air_before_s):
-    last = run(CUT.replace(air_before_s=air_before_s, revolutions=45), **overrides).last
+    last = run(
+        CUT.replace(air_before_s=air_before_s, revolutions=45),
+        follow_path="cut" not in overrides,
+        **overrides,
+    ).last
     assert named in message(last, "better_fit") and (kc(last) is None or "depth" in named)
 
 

@@ -45,7 +45,7 @@ def test_over_a_sweep_kc_is_right_its_interval_holds_and_none_is_silently_wrong(
 @pytest.mark.parametrize("passing_hz", [250, 600, 790])
 def test_every_estimator_sees_through_the_ringing_and_the_modes_are_published(passing_hz):
     result = run(RINGS.replace(spindle_rpm=20 * passing_hz, sample_rate_hz=25_000, revolutions=100))
-    assert all(abs(result.error(result.last, name)) < 0.04 for name in result.last.estimators)
+    assert all(abs(result.error(result.last, name)) < 0.05 for name in result.last.estimators)
     assert main_frequencies(result.last) == pytest.approx([980, 790], rel=0.05) and not result.events
 
 

@@ -1,5 +1,7 @@
 """Each stage by itself, on samples whose truth is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -44,9 +46,17 @@ def test_the_search_starts_the_fit_near_the_angle_and_the_fit_finds_speed_run_ou
 
 @pytest.mark.parametrize("at", range(parameters.SIZE))
 def test_each_parameters_slope_is_the_change_that_it_makes(at):
-    fit = acceptance.candidate(window())
-    step = np.zeros(parameters.SIZE)
-    step[at] = parameters.spreads(0.05, 30.0, 100.0)[at] * 0.02
+    """On an arc with two walls. Their steps fall on samples, so the path moves by more than one."""
+    centred = SETUP.engaged(SETUP.geometry.engagement._replace(entry=0.9, exit=2.2))
+    fit, step = (
+        Fit(replace(window(), setup=centred), acceptance.candidate(window()).parameters),
+        np.zeros(parameters.SIZE),
+    )
+    step[at] = (
+        0.03
+        if at in range(parameters.SIZE)[parameters.PATH]
+        else parameters.spreads(0.05, 30.0, 100.0)[at] * 0.02
+    )
     change = Fit(fit.window, fit.parameters - step).residual - Fit(fit.window, fit.parameters + step).residual
     expected = 2 * step[at] * fit.linear.slopes[:, at]
     assert np.linalg.norm(change - expected) <= 0.3 * np.linalg.norm(change)

@@ -26,7 +26,7 @@ def test_every_state_can_be_reached_and_is_in_the_manuals_diagram():
     assert reached == set(State) <= set(re.findall(r"\w+", manual))
 
 
-@given(st.lists(st.sampled_from([t for t in Trigger if not t.name.startswith("FITS")])))
+@given(st.lists(st.sampled_from([t for t in Trigger if not t.name.startswith(("FITS", "PATH"))])))
 def test_nothing_but_a_fit_gives_a_lock(triggers):
     machine = Machine()
     for trigger in triggers:

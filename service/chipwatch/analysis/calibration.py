@@ -18,6 +18,7 @@ from pydantic import BaseModel
 from chipwatch.analysis.mean_force import MeanForce, mean_force
 from chipwatch.analysis.mounting import as_toml, to_feed_axes, to_mapped_axes
 from chipwatch.config import COEFFICIENTS, AxesConfig, SessionConfig
+from chipwatch.mechanics.geometry import Engagement
 from chipwatch.protocol.results import Notice
 from chipwatch.recordings.recording import Progress, Recording
 from chipwatch.recordings.table import Floats
@@ -51,8 +52,9 @@ def mean_force_matrices(config: SessionConfig) -> tuple[Floats, Floats]:
     thickness = cut.axial_depth_mm / tool.discs
     below_flank = np.maximum(tool.corner_radius_mm - (np.arange(tool.discs) + 0.5) * thickness, 0)
     sin_kappa = np.sqrt(1 - (below_flank / (tool.corner_radius_mm or 1)) ** 2)
-    arc = np.full(tool.discs, math.acos(max(1 - 2 * cut.radial_depth_mm / tool.diameter_mm, -1)))
-    ends = np.array([0 * arc, arc] if cut.direction == "up" else [math.pi - arc, math.pi + 0 * arc])
+    heights = (np.arange(tool.discs) + 0.5) * thickness
+    reach = np.array([tool.diameter_at(height) for height in heights]) / tool.diameter_at(cut.axial_depth_mm)
+    ends = np.arccos(np.clip(np.cos(Engagement.stated(tool, cut)[:2])[:, None] / reach, -1, 1))
 
     def matrix(one: Floats, sin: Floats, cos: Floats, weight: Floats | float) -> Floats:
         """From the antiderivatives of the chip's shape times 1, sin φ and cos φ."""

@@ -65,7 +65,8 @@ class _Course:
         self._open: _Stretch | None = None
         signal = config.signal.model_dump(include={"scale", "max_force_n", "clip_n"}, exclude_none=True)
         stronger = config.signal.model_copy(update={name: gain * value for name, value in signal.items()})
-        config = config.model_copy(update={"signal": stronger, "estimators": config.estimators[:1]})
+        changes = {"signal": stronger, "estimators": config.estimators[:1], "follow_path": False}
+        config = config.model_copy(update=changes)
         for estimate, _ in looks(config, blocks, LocalSession(Pipeline(config))):
             self._add(estimate)
         revolution = 60 * config.signal.sample_rate_hz / config.cut.spindle_rpm

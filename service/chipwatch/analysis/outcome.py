@@ -77,6 +77,7 @@ def _flat(each: Pass) -> dict[str, Any]:
     for name, value in (each.coefficients or {}).items():
         row |= {name: value, f"{name}_std": (each.std or {}).get(name)}
     row |= {name: getattr(each, name) for name in ("reference_chip_mm", "spindle_rpm", "runout_um", "r2")}
+    row |= {name: getattr(each, name) for name in ("entry_deg", "exit_deg", "radial_depth_mm")}
     row |= {f"cut_{name}": value for name, value in each.cut if value is not None}
     for name in ("level", "kc_percent", "radial_percent", "life_used_percent", "vb_um"):
         row[f"wear_{name}"] = getattr(each.wear, name, None)

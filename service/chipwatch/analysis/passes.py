@@ -25,9 +25,8 @@ class Pass(Summary):
     dynamometer: Dynamometer | None = None
     wear: Wear | None = None
     vb_um: float | None = None
-    cutting_time_s: float | None = (
-        None  # the tool's at the end of the file; as the above, from the user's table
-    )
+    # The tool's at the end of the file; as the above, from the user's table.
+    cutting_time_s: float | None = None
     warnings: list[Notice]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from chipwatch.analysis.charts import Series, chart
 from chipwatch.analysis.outcome import Outcome
 from chipwatch.analysis.passes import Pass
+from chipwatch.analysis.path_figure import path_figure
 from chipwatch.analysis.response import gain
 from chipwatch.analysis.trace import MAX_POINTS, Trace
 from chipwatch.analysis.wording import INTERVAL, SIGMAS, facts, pass_table, set_up, unit_of
@@ -41,6 +42,7 @@ def report(outcome: Outcome, trace: Trace) -> str:
         _passes(outcome.passes),
         _whole_recording(outcome, trace, name),
         _forces(trace),
+        _engagement(trace),
         _response(outcome),
         _coefficients(outcome, trace),
         "<h2>Set-up</h2>" + _table(set_up(outcome) + about_file, "set-up"),
@@ -183,6 +185,29 @@ def _pairs(x_label: str, x: list[float], forces: Profile | Waveform, x_step: flo
         ]
         figures.append(chart(f"{channel.capitalize()}, N", x_label, series, x_step=x_step))
     return _charts(figures)
+
+
+def _engagement(trace: Trace) -> str:
+    if not any(point.engagement for point in trace.points):
+        return ""
+    times = [point.time_s for point in trace.points]
+
+    def line(label: str, name: str, style: int) -> Series:
+        values = np.array([getattr(point.engagement, name, math.nan) for point in trace.points])
+        known = np.isfinite(values)
+        values[known] = np.unwrap(values[known], period=360)
+        return Series(label, f"series{style}", times, values.tolist())
+
+    arc = [line("entry", "entry_deg", 0), line("exit", "exit_deg", 1)]
+    figures = [
+        chart("Engaged arc, degrees", "Time, s", arc),
+        chart("Feed direction, degrees", "Time, s", [line("", "feed_direction_deg", 0)]),
+        path_figure(trace),
+    ]
+    return (
+        "<h2>Engagement and path</h2><p>The path is a sketch on the model's axes, from the feed's direction "
+        f"and the stated feed. Moves in air are left out.</p>{_charts(figures)}"
+    )
 
 
 def _response(outcome: Outcome) -> str:

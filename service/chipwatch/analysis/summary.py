@@ -12,6 +12,7 @@ RESOLUTION = 500
 
 _OF_THE_LEAD = ("kc", "kc_std", "radial_kc", "radial_kc_std")
 _OF_THE_SESSION = ("spindle_rpm", "runout_um", "r2")
+_OF_THE_ENGAGEMENT = ("entry_deg", "exit_deg", "radial_depth_mm")
 
 # These speak of one moment's estimate, and are usual while it settles. They matter only where it is averaged.
 _PASSING = {"uncertain", "not_separable", "at_bound", "load_changing"}
@@ -29,6 +30,9 @@ class Summary(BaseModel):
     spindle_rpm: float | None = None
     runout_um: float | None = None
     r2: float | None = None
+    entry_deg: float | None = None
+    exit_deg: float | None = None
+    radial_depth_mm: float | None = None
     from_s: float | None = None
     to_s: float | None = None
 
@@ -68,6 +72,7 @@ class _Stretch:
         self.rests_on = estimate.coefficients_index or estimate.index
         figures = {name: getattr(lead, name) for name in _OF_THE_LEAD}
         figures |= {name: getattr(estimate, name) for name in _OF_THE_SESSION}
+        figures |= {name: getattr(estimate.engagement, name, None) for name in _OF_THE_ENGAGEMENT}
         figures |= {f"std {name}": value for name, value in (lead.std or {}).items()}
         for name, value in (figures | (lead.coefficients or {})).items():
             if value is not None:
@@ -126,7 +131,9 @@ class Summariser:
                 sums[name] += share * value
                 weights[name] += share * stretch.weights[name]
         means = {name: value / weights[name] for name, value in sums.items()}
-        figures = {name: means.pop(name, None) for name in (*_OF_THE_LEAD, *_OF_THE_SESSION)}
+        figures = {
+            name: means.pop(name, None) for name in (*_OF_THE_LEAD, *_OF_THE_SESSION, *_OF_THE_ENGAGEMENT)
+        }
         std = {name[4:]: means.pop(name) for name in list(means) if name.startswith("std ")}
         from_s, to_s = counted[0].from_s, counted[-1].to_s
         return Summary(coefficients=means, std=std, from_s=from_s, to_s=to_s, **figures)

@@ -1,5 +1,7 @@
 """Collects what the report shows of one recording while it runs, in bounded memory."""
 
+import cmath
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -62,6 +64,12 @@ class Trace:
         self._signal = recording.signal
         self._revolution = 60 * self._signal.sample_rate_hz / recording.config.cut.spindle_rpm
         self._spacing = 1
+        self.positions: dict[int, complex] = {}
+        """By a point's index: where the tool is, in mm on x and y, going by the feed and its direction."""
+        self._position = 0j
+        cut, teeth = recording.config.cut, recording.config.tool.teeth
+        self._feed_mm_per_s = cut.feed_per_tooth_mm * teeth * cut.spindle_rpm / 60
+        self._heading = 1 + 0j
 
     def follow(self, pipeline: "Pipeline", start: int) -> None:
         """From now on the looks are at this pipeline, whose first sample has the number `start`."""
@@ -75,6 +83,10 @@ class Trace:
     def look(self, estimate: Estimate) -> None:
         if self._last and (estimate.coefficients_index or 0) < (self._last.coefficients_index or 0):
             self._roll_back(estimate.coefficients_index or self._start)
+        if estimate.engagement:
+            self._heading = cmath.rect(1, math.radians(estimate.engagement.feed_direction_deg))
+        if self._last and "air" not in (self._last.state, estimate.state):
+            self._position += self._heading * self._feed_mm_per_s * (estimate.time_s - self._last.time_s)
         self._last = estimate
         self._keep(estimate)
         if estimate.state == "tracking":
@@ -84,12 +96,14 @@ class Trace:
         """What was seen as the tool left the work is no picture of the cut."""
         while self.points and (self.points[-1].coefficients_index or 0) > index:
             self.points.pop()
+        self.positions = {point.index: self.positions[point.index] for point in self.points}
         while len(self.snapshots) > 1 and self.snapshots[-1].index > index:
             self.snapshots.pop()
 
     def _keep(self, estimate: Estimate) -> None:
         if self._is_due(estimate):
             self.points.append(estimate)
+            self.positions[estimate.index] = self._position
         if len(self.points) > MAX_POINTS:
             points, self.points = self.points, []
             self._spacing = max(self._spacing, 2 * (points[-1].index - points[0].index) // MAX_POINTS)
@@ -97,6 +111,7 @@ class Trace:
                 self.points += [point] if self._is_due(point) else []
             if len(self.points) > 0.9 * MAX_POINTS:  # hundreds of short cuts
                 self.points = self.points[::2]
+            self.positions = {point.index: self.positions[point.index] for point in self.points}
 
     def _is_due(self, estimate: Estimate) -> bool:
         if not self.points or self.points[-1].state != estimate.state:

@@ -88,7 +88,7 @@ class _Excerpt:
         start = int(loud[len(loud) // 2])
         return Block(self._loudest.start + start, forces[:, start : start + count], None, self._frame)
 
-    def trial(self, settings: Settings) -> _Trial:
+    def trial(self, settings: Settings, hold_arc: bool = True) -> _Trial:
         from chipwatch.analysis.local import LocalSession
         from chipwatch.session.pipeline import Pipeline
 
@@ -96,7 +96,8 @@ class _Excerpt:
             config = settings.config()
         except InputError:  # a feed in mm/min that no tooth takes at this speed
             return _Trial(math.inf)
-        config = config.model_copy(update={"estimators": config.estimators[:1]})
+        # A candidate is judged as it is, and not by the cut that following the path would make of it.
+        config = config.model_copy(update={"estimators": config.estimators[:1], "follow_path": not hold_arc})
         summariser, session = Summariser(), LocalSession(Pipeline(config))
         for estimate, _ in looks(config, [replace(self.block(config.cut.spindle_rpm), index=0)], session):
             summariser.add(estimate)
@@ -197,7 +198,7 @@ def _depth(recording: Recording, excerpt: _Excerpt, settings: Settings, diameter
 
 def _angle(recording: Recording, excerpt: _Excerpt) -> float:
     """How far the force over the tacho's angle lies from that over the angle found in the force itself."""
-    config, trial = recording.config, excerpt.trial(recording.settings)
+    config, trial = recording.config, excerpt.trial(recording.settings, not recording.config.follow_path)
     if trial.profile is None or trial.estimate is None:
         return 0.0
     block, rate = excerpt.block(config.cut.spindle_rpm), config.signal.sample_rate_hz

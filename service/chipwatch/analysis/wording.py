@@ -87,6 +87,9 @@ def _about_the_fit(last: Pass) -> list[tuple[str, str]]:
         rows.append(("Run-out", f"{last.runout_um:.1f} µm"))
     if last.r2 is not None:
         rows.append(("Fit", f"R² {last.r2:.3f}"))
+    if last.radial_depth_mm is not None:
+        arc = f"from {last.entry_deg:.0f}° to {last.exit_deg:.0f}°"
+        rows.append(("Engaged", f"{arc}, {last.radial_depth_mm:.3g} mm wide, on average"))
     for axis, modes in last.dynamometer.modes.items() if last.dynamometer else ():
         told = (
             f"{m.frequency_hz:.0f} Hz (damping {m.damping_ratio:.3f}, share {m.share:.2f})" for m in modes

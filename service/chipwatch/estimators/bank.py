@@ -49,8 +49,10 @@ def _specific_force(
 
 
 @kernel
-def _widen(kienzle: bool, h0: float, mean: Floats, covariance: Floats, systematic: Systematic) -> Floats:
-    out = covariance.copy()
+def _widen(
+    kienzle: bool, h0: float, mean: Floats, covariance: Floats, plain: tuple[Floats, Floats, Floats]
+) -> Floats:
+    out, systematic = covariance.copy(), Systematic(*plain)
     for pair in range(3):
         p, tracked, lasting = 2 * pair, systematic.tracked[pair], systematic.lasting[pair]
         kc, exponent = to_kc(kienzle, h0, mean[p], mean[p + 1])
@@ -62,6 +64,28 @@ def _widen(kienzle: bool, h0: float, mean: Floats, covariance: Floats, systemati
                 added = share * tracked[a % 2, b % 2] + lasting[a % 2, b % 2]
                 out[p + a // 2, p + b // 2] += slopes[a] * added * slopes[b]
     return out
+
+
+@kernel
+def _figures(
+    kienzle: bool,
+    h0: float,
+    chip: float,
+    mean: Floats,
+    own: Floats,
+    systematic: tuple[Floats, Floats, Floats],
+    out: Floats,
+) -> bool:
+    """Write the six coefficients, kc and the radial kc, and their sigmas. False if one is not finite."""
+    covariance, total = _widen(kienzle, h0, mean, own, systematic), 0.0
+    for a in range(8):
+        value, variance = (
+            (mean[a], covariance[a, a])
+            if a < 6
+            else _specific_force(kienzle, chip, mean, covariance, 2 * (a - 6))
+        )
+        out[0, a], out[1, a], total = value, math.sqrt(max(variance, 0.0)), total + value + variance
+    return math.isfinite(total)
 
 
 class Results(NamedTuple):
@@ -153,38 +177,39 @@ class Bank(Stateful):
 
     def moments(self, systematic: Systematic) -> list[Moments]:
         """Each estimator's, widened by what it cannot know of its own error."""
-        return [self._widened(own, systematic) for own in self._own_moments()]
+        return [self._widened(own, systematic) for own in self.own_moments()]
 
-    def _own_moments(self) -> list[Moments]:
+    def own_moments(self) -> list[Moments]:
         if not self.pairs:
             return self.carried
         return [Moments(*estimator.moments(), self.pairs) for estimator in self._estimators]
 
     def _widened(self, own: Moments, systematic: Systematic) -> Moments:
         law = self._law
-        return Moments(own.mean, _widen(law.kienzle, law.chip_mm, *own[:2], systematic), own.pairs)
+        return Moments(own.mean, _widen(law.kienzle, law.chip_mm, *own[:2], systematic[:]), own.pairs)
 
-    def results(self, systematic: Systematic, chip_mm: float) -> Results:
-        law, moments = self._law, self._own_moments()
-        identified = [self._identified(self._widened(own, systematic), chip_mm) for own in moments]
+    def results(
+        self, systematic: Systematic, chip_mm: float, moments: list[Moments] | None = None
+    ) -> Results:
+        """From the present moments, or from those that `own_moments` gave earlier."""
+        law, moments = self._law, moments or self.own_moments()
+        identified = [self._identified(own, systematic, chip_mm) for own in moments]
         lead_kc = to_kc(law.kienzle, law.chip_mm, *moments[0].mean[:2].tolist())[0]
         by_name: dict[str, Identified] = dict(zip(self._config.estimators, identified, strict=True))
         return Results(by_name, lead_kc, list(self._on_bounds(moments[0])))
 
-    def _identified(self, moments: Moments, chip_mm: float) -> Identified:
-        (mean, covariance, pairs), kienzle = moments, self._law.kienzle
-        names, values, variances = self._law.names[: 2 * pairs], mean.tolist(), covariance.diagonal().tolist()
-        kc, kc_variance = _specific_force(kienzle, chip_mm, mean, covariance, 0)
-        radial_kc, radial_variance = _specific_force(kienzle, chip_mm, mean, covariance, 2)
-        if not math.isfinite(sum(values) + sum(variances) + kc + kc_variance + radial_kc + radial_variance):
+    def _identified(self, own: Moments, systematic: Systematic, chip_mm: float) -> Identified:
+        law, names, figures = self._law, self._law.names[: 2 * own.pairs], np.empty((2, 8))
+        if not _figures(law.kienzle, law.chip_mm, chip_mm, own.mean, own.covariance, systematic[:], figures):
             return Identified()
+        values, sigmas = figures.tolist()
         return Identified(
             coefficients=dict(zip(names, values, strict=False)),
-            std={name: math.sqrt(max(v, 0.0)) for name, v in zip(names, variances, strict=False)},
-            kc=kc,
-            kc_std=math.sqrt(kc_variance),
-            radial_kc=radial_kc,
-            radial_kc_std=math.sqrt(radial_variance),
+            std=dict(zip(names, sigmas, strict=False)),
+            kc=values[6],
+            kc_std=sigmas[6],
+            radial_kc=values[7],
+            radial_kc_std=sigmas[7],
         )
 
     def _on_bounds(self, own: Moments) -> Iterator[str]:

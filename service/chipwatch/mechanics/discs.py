@@ -21,23 +21,30 @@ from chipwatch.numerics.compiled import Floats, kernel, sample_loop, vector_kern
 P, Q, U = 0, TERMS, 2 * TERMS
 BY_ANGLE = 3 * TERMS  # dFx, dFy per radian
 BY_RUNOUT = BY_ANGLE + 2  # dFx, dFy per mm of the first, then of the second component
-ONE = BY_RUNOUT + 4  # what the amplifier's zero is multiplied by
+BY_PATH = BY_RUNOUT + 4  # the same for each of the four entries of a `path`
+ONE = BY_PATH + 8  # what the amplifier's zero is multiplied by
 MEASURED = ONE + 1  # x, y, z
 RINGING = MEASURED + 3  # what the dynamometer adds to Fx and Fy
 TEETH = RINGING + 2  # Fx, Fy, Ft of each tooth
 
-# Last axis of `elements` [tooth, disc]; COS and SIN are of its angle behind the tool's.
-COS, SIN, WIDTH, SIN_KAPPA = range(4)
+# Last axis of `elements` [tooth, disc]; COS and SIN are of its angle behind the tool's, and RADIUS
+# is over that of the topmost disc.
+COS, SIN, WIDTH, SIN_KAPPA, RADIUS = range(5)
 # Entries of `settings`. Under THINNEST times h0 a chip is none: Kienzle's interpolation is poor there.
-CHIP, SIDE, WALL, EDGE_WIDTH, THIN, THINNEST, EDGE_FRAME, FEED_COS, FEED_SIN, SETTINGS = range(10)
+# SPREAD is how far a tooth's discs lie about its middle, and DIRECTION that of the feed before any turn.
+CHIP, EDGE_WIDTH, THIN, THINNEST, EDGE_FRAME, DIRECTION, SPREAD, SETTINGS = range(8)
+# Entries of a `path`: where an edge enters and leaves the work, how far the feed has turned (all rad), and
+# the logarithm of the feed over the stated one.
+ENTRY, EXIT, TURNED, FEED = range(4)
+NARROWEST = 0.02  # rad, of an arc
 # Where the lists start, each with a value a disc, in two flat arrays. The compiler fills the vector lanes
 # only if it knows that the lists cannot overlap, so their distance is a constant.
 _LANES, _LIST = 4, MAX_DISCS + 8
-# In a tooth's `edge`: its elements, and its radius over the nominal one.
-_EDGE_COS, _EDGE_SIN, _WIDTH, _SCALE, _RADIUS, _EDGE = range(0, 6 * _LIST, _LIST)
-# In the `cut`: the chip, and how it moves with the angle and with the run-out's components, are over h0;
-# _INSIDE is negative beyond the wall.
-_H, _COS, _SIN, _AREA, _INSIDE, _BY_ANGLE, _BY_FIRST, _BY_SECOND, _CUT = range(0, 9 * _LIST, _LIST)
+# In a tooth's `edge`: its elements, and how far run-out moves them outwards.
+_EDGE_COS, _EDGE_SIN, _WIDTH, _SCALE, _REACH, _RADIUS, _EDGE = range(0, 7 * _LIST, _LIST)
+# In the `cut`: the chip, and the feed behind it, and how it moves with the run-out's components, are over h0;
+# _ENTERED and _REMAINING are negative beyond the walls.
+_H, _COS, _SIN, _AREA, _ENTERED, _REMAINING, _FEED, _BY_FIRST, _BY_SECOND, _CUT = range(0, 10 * _LIST, _LIST)
 
 Nine = tuple[float, float, float, float, float, float, float, float, float]
 
@@ -46,18 +53,50 @@ class Cutter(NamedTuple):
     """A tool in its cut.
 
     `feeds` [tooth, n] is the advance since the n+1-th tooth before; `lost` has a bit for each tooth gone.
-    A tooth can cut only while the tool angle's (cos, sin) times its `reach`[:2] is at least `reach`[2].
+    `middles` is how far the middle of each tooth is behind the tool angle.
     """
 
     elements: Floats
     feeds: Floats
-    reach: Floats
+    middles: Floats
     settings: Floats
     matrix: Floats
     lost: int
 
 
-PlainCutter = tuple[Floats, Floats, Floats, Floats, Floats, int]
+PlainCutter = tuple[Floats, Floats, Floats, Floats, Floats, int]  # a named tuple costs numba 4 µs a call
+
+
+class _Instant(NamedTuple):
+    """The path at one sample. The arc's ends stand as cosines, which makes them straight walls."""
+
+    entry: float
+    exit: float
+    feed_cos: float
+    feed_sin: float
+    feed: float
+    middle: float
+    half: float
+
+
+@kernel
+def _instant(settings: Floats, path: Floats, rates: Floats, since: float) -> _Instant:
+    entry = min(max(path[ENTRY] + since * rates[ENTRY], 0.0), math.pi - NARROWEST)
+    exit = min(max(path[EXIT] + since * rates[EXIT], entry + NARROWEST), math.pi)
+    direction, feed = (
+        settings[DIRECTION] + path[TURNED] + since * rates[TURNED],
+        path[FEED] + since * rates[FEED],
+    )
+    half = (exit - entry) / 2 + settings[SPREAD]
+    return _Instant(
+        math.cos(entry),
+        math.cos(exit),
+        math.cos(direction),
+        math.sin(direction),
+        math.exp(feed),
+        (entry + exit) / 2,
+        half,
+    )
 
 
 @kernel
@@ -90,13 +129,22 @@ def _edges(elements: Floats, runout: Floats, lost: int, h0: float, count: int) -
             edges[j, _EDGE_COS + d], edges[j, _EDGE_SIN + d] = cos, sin
             edges[j, _WIDTH + d] = elements[j, d, WIDTH] * h0 if real else 0.0
             edges[j, _SCALE + d] = elements[j, d, SIN_KAPPA] / h0 if real else 0.0
+            edges[j, _REACH + d] = elements[j, d, RADIUS] if real else 1.0
             edges[j, _RADIUS + d] = -1e3 if lost >> j & 1 else runout[0] * cos + runout[1] * sin
     return edges
 
 
 @vector_kernel
 def _engage(
-    edges: Floats, feeds: Floats, settings: Floats, j: int, cos: float, sin: float, count: int, cut: Floats
+    edges: Floats,
+    feeds: Floats,
+    settings: Floats,
+    now: _Instant,
+    j: int,
+    cos: float,
+    sin: float,
+    count: int,
+    cut: Floats,
 ) -> tuple[int, int]:
     """Fill in `cut` for tooth j. Returns the span of its discs that cut or are at the wall, in whole vectors.
 
@@ -108,23 +156,24 @@ def _engage(
         cut[_COS + d] = cos * own[_EDGE_COS + d] + sin * own[_EDGE_SIN + d]
         cut[_H + d] = math.inf
     for back in range(teeth):  # the surface was left by whichever earlier tooth cut deepest
-        other, feed = edges[j - 1 - back], feeds[j, back]
+        other, feed = edges[j - 1 - back], feeds[j, back] * now.feed
         for d in range(count):
             h = feed * cut[_SIN + d] + (own[_RADIUS + d] - other[_RADIUS + d])
             by_first = own[_EDGE_COS + d] - other[_EDGE_COS + d]
             by_second = own[_EDGE_SIN + d] - other[_EDGE_SIN + d]
             if h < cut[_H + d]:
-                cut[_H + d], cut[_BY_ANGLE + d] = h, feed
+                cut[_H + d], cut[_FEED + d] = h, feed
                 cut[_BY_FIRST + d], cut[_BY_SECOND + d] = by_first, by_second
-    side, wall, edge, thinnest = settings[SIDE], settings[WALL], settings[EDGE_WIDTH], settings[THINNEST]
+    edge, thinnest = settings[EDGE_WIDTH], settings[THINNEST]
     first, stop = count, 0
     for d in range(count):
         s, c, scale = cut[_SIN + d], cut[_COS + d], own[_SCALE + d]
-        h, inside, area = cut[_H + d] * scale, side * c - wall, own[_WIDTH + d]
-        cuts = (s > 0) & (inside >= -edge * s) & (h >= thinnest)
+        h, area = cut[_H + d] * scale, own[_WIDTH + d]
+        entered, remaining = now.entry / own[_REACH + d] - c, c - now.exit / own[_REACH + d]
+        cuts = (s > 0) & (min(entered, remaining) >= -edge * s) & (h >= thinnest)
         cut[_H + d], cut[_AREA + d] = h if cuts else 1.0, area if cuts else 0.0
-        cut[_INSIDE + d] = inside if cuts else -1.0
-        cut[_BY_ANGLE + d] *= scale * c
+        cut[_ENTERED + d], cut[_REMAINING + d] = entered if cuts else -1.0, remaining
+        cut[_FEED + d] *= scale
         cut[_BY_FIRST + d] *= scale
         cut[_BY_SECOND + d] *= scale
         first, stop = min(first, d if cuts else count), max(stop, d + 1 if cuts else 0)
@@ -152,43 +201,66 @@ def _plus(t: Nine, a: float, x: Nine) -> Nine:
 
 @vector_kernel
 def _sum_tooth(
-    cut: Floats, count: int, settings: Floats, weights: Floats, j: int, sums: Floats, rows: Floats, i: int
+    cut: Floats,
+    count: int,
+    settings: Floats,
+    now: _Instant,
+    weights: Floats,
+    j: int,
+    sums: Floats,
+    rows: Floats,
+    i: int,
 ) -> float:
     """Add `count` discs of tooth j to `sums` [3, TERMS] and to row i. Returns their summed chip over h0.
 
     The loop has no branch and no store, and keeps its sums in tuples, so that the discs fill the lanes.
     """
     turning, edge, thin = 1.0 - settings[EDGE_FRAME], settings[EDGE_WIDTH], settings[THIN]
-    feed_cos, feed_sin, step = (
-        turning * settings[FEED_COS],
-        turning * settings[FEED_SIN],
-        settings[SIDE] / (2 * edge),
-    )
+    feed_cos, feed_sin, step = turning * now.feed_cos, turning * now.feed_sin, 1 / (2 * edge)
     secant_t, secant_r = weights[4, 0], weights[4, 1]
     by_p = by_q = by_one = rest = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    total = wall_x = wall_y = 0.0
+    total = entry_x = entry_y = exit_x = exit_y = feed_x = feed_y = 0.0
     for e in range(count):
-        h, c, s, inside, area = cut[_H + e], cut[_COS + e], cut[_SIN + e], cut[_INSIDE + e], cut[_AREA + e]
+        h, c, s, area = cut[_H + e], cut[_COS + e], cut[_SIN + e], cut[_AREA + e]
+        entered, remaining = cut[_ENTERED + e], cut[_REMAINING + e]
         p, q = 1.0 - turning - c * feed_cos - s * feed_sin, s * feed_cos - c * feed_sin
-        x, engaged = _powers(math.sqrt(math.sqrt(math.sqrt(h)))), 1.0 if inside >= 0 else 0.0
+        x, engaged = _powers(math.sqrt(math.sqrt(math.sqrt(h)))), 1.0 if min(entered, remaining) >= 0 else 0.0
         by_p, by_q = _plus(by_p, engaged * area * p, x), _plus(by_q, engaged * area * q, x)
         by_one, total = _plus(by_one, engaged * area, x), total + engaged * h
         ft, fr = _weighted(weights, 0, x), _weighted(weights, 1, x)
         fx, fy = ft * p - fr * q, ft * q + fr * p
-        at_wall = area if inside < edge * s else 0.0  # the step there is spread out, so that it has a slope
-        wall_x, wall_y = wall_x + at_wall * fx, wall_y + at_wall * fy
+        # The step at a wall is spread out, so that it has a slope.
+        at_entry, at_exit = area if entered < edge * s else 0.0, area if remaining < edge * s else 0.0
+        entry_x, entry_y = entry_x + at_entry * fx, entry_y + at_entry * fy
+        exit_x, exit_y = exit_x + at_exit * fx, exit_y + at_exit * fy
         slope_t, slope_r = _weighted(weights, 2, x) / h, _weighted(weights, 3, x) / h
         dt, dr = secant_t if h < thin else slope_t, secant_r if h < thin else slope_r
         dx, dy = dt * p - dr * q, dt * q + dr * p
-        a, first, second = cut[_BY_ANGLE + e], cut[_BY_FIRST + e], cut[_BY_SECOND + e]
+        a, first, second = cut[_FEED + e] * c, cut[_BY_FIRST + e], cut[_BY_SECOND + e]
+        by_feed = engaged * area * cut[_FEED + e] * s
+        feed_x, feed_y = feed_x + by_feed * dx, feed_y + by_feed * dy
         terms = (dx * a, dy * a, dx * first, dy * first, dx * second, dy * second, fx, fy, ft)
         rest = _plus(rest, engaged * area, terms)
     for k in range(TERMS):
         sums[0, k] += by_p[k]
         sums[1, k] += by_q[k]
         sums[2, k] += by_one[k]
-    rows[i, BY_ANGLE] += rest[0] + turning * rest[7] - step * wall_x
-    rows[i, BY_ANGLE + 1] += rest[1] - turning * rest[6] - step * wall_y
+    into, out = step if now.entry < 1 else 0.0, step if now.exit > -1 else 0.0  # where the chip ends, no wall
+    turned_x, turned_y = rest[0] + into * entry_x - out * exit_x, rest[1] + into * entry_y - out * exit_y
+    rows[i, BY_ANGLE] += turned_x + turning * rest[7]
+    rows[i, BY_ANGLE + 1] += turned_y - turning * rest[6]
+    by_path = (
+        -step * entry_x,
+        -step * entry_y,
+        step * exit_x,
+        step * exit_y,
+        turned_x,
+        turned_y,
+        feed_x,
+        feed_y,
+    )
+    for k in range(8):
+        rows[i, BY_PATH + k] += by_path[k]
     for k in range(4):
         rows[i, BY_RUNOUT + k] += rest[2 + k]
     for k in range(3):
@@ -211,26 +283,43 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
 
 @sample_loop
 def fill_rows(
-    cutter: PlainCutter, runout: Floats, law: Floats, angles: Floats, rows: Floats, chips: Floats
+    cutter: PlainCutter,
+    runout: Floats,
+    law: Floats,
+    path: Floats,
+    rates: Floats,
+    angles: Floats,
+    rows: Floats,
+    chips: Floats,
 ) -> None:
     """Write a row and the summed chip thickness (mm) for each tool angle (rad).
 
-    `law` serves the slopes and the teeth's forces only.
+    `law` serves the slopes and the teeth's forces only. `path` holds at the middle sample, and moves by
+    `rates` with each. A turn of the feed moves the chip along the tool angle, and the force with it.
     """
-    elements, feeds, reach, settings, matrix, lost = cutter
+    elements, feeds, middles, settings, matrix, lost = cutter
     count = (elements.shape[1] + _LANES - 1) & -_LANES
     edges, cut = _edges(elements, runout, lost, settings[CHIP], count), np.zeros(_CUT)
     weights, sums = _node_weights(matrix, law, settings[THIN]), np.zeros((3, TERMS))
+    now, moving = (
+        _instant(settings, path, rates, 0.0),
+        rates[0] != 0 or rates[1] != 0 or rates[2] != 0 or rates[3] != 0,
+    )
     for i in range(angles.size):
+        since = i - (angles.size - 1) / 2
+        if moving:
+            now = _instant(settings, path, rates, since)
         for k in range(rows.shape[1]):
             rows[i, k] = 0.0
-        cos, sin = math.cos(angles[i]), math.sin(angles[i])
+        angle = angles[i] + path[TURNED] + since * rates[TURNED]
+        cos, sin = math.cos(angle), math.sin(angle)
         chips[i] = 0.0
         for j in range(elements.shape[0]):
-            if cos * reach[j, 0] + sin * reach[j, 1] >= reach[j, 2]:
-                first, stop = _engage(edges, feeds, settings, j, cos, sin, count, cut)
+            turns = (angle - middles[j] - now.middle) / (2 * math.pi)
+            if abs(turns - math.floor(turns + 0.5)) * 2 * math.pi <= now.half:
+                first, stop = _engage(edges, feeds, settings, now, j, cos, sin, count, cut)
                 if stop:
-                    chip = _sum_tooth(cut[first:], stop - first, settings, weights, j, sums, rows, i)
+                    chip = _sum_tooth(cut[first:], stop - first, settings, now, weights, j, sums, rows, i)
                     chips[i] += settings[CHIP] * chip
         if chips[i] > 0:
             _to_polynomials(matrix, sums, rows, i)

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chipwatch.config import CutConfig, Frame, ToolConfig
 from chipwatch.mechanics import discs
@@ -17,6 +19,7 @@ from chipwatch.mechanics.laws import (
     typical_law,
 )
 from chipwatch.numerics.compiled import Flags, Floats
+from chipwatch.numerics.state import stored
 
 TURN = 2 * math.pi
 GRID = 512  # steps of a revolution in tables
@@ -30,14 +33,37 @@ _LEAST_FREE = 0.12  # share of a revolution
 _FAINT_RIPPLE = 0.3  # of the force
 
 
-def cutting_arc(tool: ToolConfig, cut: CutConfig) -> float:
-    return math.acos(max(-1.0, 1 - 2 * cut.radial_depth_mm / tool.diameter_mm))
+STILL = np.zeros(4)
+
+
+@stored
+class Engagement(NamedTuple):
+    """How the tool lies in the work. The angles are φ, in rad."""
+
+    entry: float
+    exit: float
+    axial_depth_mm: float
+    turned: float = 0.0  # the feed, from its stated direction
+
+    @classmethod
+    def stated(cls, tool: ToolConfig, cut: CutConfig) -> "Engagement":
+        if cut.entry_deg is not None and cut.exit_deg is not None:
+            return cls(math.radians(cut.entry_deg), math.radians(cut.exit_deg), cut.axial_depth_mm)
+        arc = math.acos(max(-1.0, 1 - 2 * cut.radial_depth_mm / tool.diameter_at(cut.axial_depth_mm)))
+        return cls(*((0.0, arc) if cut.direction == "up" else (math.pi - arc, math.pi)), cut.axial_depth_mm)
+
+    @property
+    def mean_chip(self) -> float:
+        """Over the feed per tooth."""
+        return (math.cos(self.entry) - math.cos(self.exit)) / (self.exit - self.entry)
+
+    def radial_depth_mm(self, tool: ToolConfig) -> float:
+        return tool.diameter_at(self.axial_depth_mm) / 2 * (math.cos(self.entry) - math.cos(self.exit))
 
 
 def reference_chip_mm(tool: ToolConfig, cut: CutConfig) -> float:
-    """The mean of fz sin φ over the cutting arc."""
-    arc = cutting_arc(tool, cut)
-    return cut.feed_per_tooth_mm * (1 - math.cos(arc)) / arc
+    """The mean of fz sin φ over the stated arc."""
+    return cut.feed_per_tooth_mm * Engagement.stated(tool, cut).mean_chip
 
 
 @dataclass(frozen=True)
@@ -50,14 +76,29 @@ class Geometry:
     step_rad: float = TURN / GRID  # between samples
     lost_teeth: int = 0  # one bit a tooth
     levered: bool = False  # weigh each disc by its radius: in the edge frame, Ft becomes the torque in N mm
+    found: Engagement | None = None  # where it is not as stated
+
+    @cached_property
+    def engagement(self) -> Engagement:
+        return self.found or Engagement.stated(self.tool, self.cut)
+
+    @cached_property
+    def path(self) -> Floats:
+        """See `discs.ENTRY`."""
+        return np.array([self.engagement.entry, self.engagement.exit, self.engagement.turned, 0.0])
 
     @cached_property
     def arc(self) -> float:
-        return cutting_arc(self.tool, self.cut)
+        return self.engagement.exit - self.engagement.entry
 
     @cached_property
     def reference_chip_mm(self) -> float:
         return reference_chip_mm(self.tool, self.cut)
+
+    @cached_property
+    def mean_chip_mm(self) -> float:
+        """As the reference chip, but over the arc that really cuts."""
+        return self.cut.feed_per_tooth_mm * self.engagement.mean_chip
 
     @cached_property
     def period(self) -> float:
@@ -74,7 +115,7 @@ class Geometry:
 
     @cached_property
     def heights(self) -> Floats:
-        return (np.arange(self.tool.discs) + 0.5) * self.cut.axial_depth_mm / self.tool.discs
+        return (np.arange(self.tool.discs) + 0.5) * self.engagement.axial_depth_mm / self.tool.discs
 
     @cached_property
     def _pitches(self) -> Floats:
@@ -101,13 +142,15 @@ class Geometry:
         radius, corner = self.tool.diameter_mm / 2, self.tool.corner_radius_mm
         cos_kappa = np.clip(1 - self.heights / corner, 0, 1) if corner else np.zeros(self.tool.discs)
         sin_kappa = np.sqrt(1 - cos_kappa**2)
-        elements = np.empty((*self._trails.shape, 4))
+        elements = np.empty((*self._trails.shape, 5))
         elements[..., discs.COS], elements[..., discs.SIN] = np.cos(self._trails), np.sin(self._trails)
 
-        elements[..., discs.WIDTH] = self.cut.axial_depth_mm / self.tool.discs / sin_kappa
+        elements[..., discs.WIDTH] = self.engagement.axial_depth_mm / self.tool.discs / sin_kappa
         elements[..., discs.SIN_KAPPA] = sin_kappa
+        radii = radius - corner * (1 - sin_kappa)
+        elements[..., discs.RADIUS] = radii / (self.tool.diameter_at(self.engagement.axial_depth_mm) / 2)
         if self.levered:
-            elements[..., discs.WIDTH] *= radius - corner * (1 - sin_kappa)
+            elements[..., discs.WIDTH] *= radii
         return elements
 
     @cached_property
@@ -116,33 +159,43 @@ class Geometry:
         before = (np.arange(teeth)[:, None] - 1 - np.arange(teeth)) % teeth
         feeds = np.cumsum(self._pitches[before], axis=1) * self.cut.feed_per_tooth_mm * teeth / TURN
         disc_lag = float(np.ptp(self._trails[0])) / max(self.tool.discs - 1, 1)
-        direction = math.radians(self.feed_direction_deg)
         settings = np.empty(discs.SETTINGS)
         settings[discs.CHIP] = self.law.chip_mm
-        settings[discs.SIDE] = 1 if self.cut.direction == "up" else -1
-        settings[discs.WALL] = math.cos(self.arc) if self.arc < math.pi else -2.0  # a slot has none
         settings[discs.THINNEST] = 1e-6 if self.law.kienzle else 1e-12
         settings[discs.EDGE_WIDTH] = min(max(self.step_rad, disc_lag, 0.01), self.arc / 3)
         settings[discs.THIN] = (
             max(settings[discs.EDGE_WIDTH], 0.03) * self.cut.feed_per_tooth_mm / self.law.chip_mm
         )
         settings[discs.EDGE_FRAME] = self.frame == "edge"
-        settings[[discs.FEED_COS, discs.FEED_SIN]] = math.cos(direction), math.sin(direction)
-        middle = self._trails.mean(axis=1) + (
-            self.arc / 2 if self.cut.direction == "up" else math.pi - self.arc / 2
-        )
-        half = (self.arc + float(np.ptp(self._trails[0]))) / 2 + 2 * settings[discs.EDGE_WIDTH]
-        reach = np.column_stack(
-            [np.cos(middle), np.sin(middle), np.full(teeth, math.cos(half) if half < math.pi else -2.0)]
-        )
-        return discs.Cutter(self._elements, feeds, reach, settings, self.law.matrix, self.lost_teeth)
+        settings[discs.DIRECTION] = math.radians(self.feed_direction_deg)
+        settings[discs.SPREAD] = float(np.ptp(self._trails[0])) / 2 + 2 * settings[discs.EDGE_WIDTH]
+        if self.tool.corner_radius_mm:  # a smaller disc meets a wall at another angle
+            settings[discs.SPREAD] += math.pi / 2
+        middles = self._trails.mean(axis=1)
+        return discs.Cutter(self._elements, feeds, middles, settings, self.law.matrix, self.lost_teeth)
+
+    def harmonic_gains(self, orders: Floats) -> NDArray[np.complex128]:
+        """The sum over teeth and discs of a force that is 1 N/mm at these harmonics of an edge's angle."""
+        whole = [not self.lost_teeth >> tooth & 1 for tooth in range(self.tool.teeth)]
+        phases = np.exp(-1j * orders[:, None, None] * self._trails[whole])
+        return np.asarray(phases.sum(axis=(1, 2)) * self.engagement.axial_depth_mm / self.tool.discs)
 
     @property
     def columns(self) -> int:
         return discs.TEETH + 3 * self.tool.teeth
 
-    def fill(self, angles: Floats, runout: Floats, law: Floats, rows: Floats, chips: Floats) -> None:
-        discs.fill_rows(self.cutter[:], runout, law, angles, rows, chips)
+    def fill(
+        self,
+        angles: Floats,
+        runout: Floats,
+        law: Floats,
+        rows: Floats,
+        chips: Floats,
+        moved: Floats = STILL,
+        rates: Floats = STILL,
+    ) -> None:
+        """`moved` is added to `path`, and `rates` is its change with each sample."""
+        discs.fill_rows(self.cutter[:], runout, law, self.path + moved, rates, angles, rows, chips)
 
     def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:
         """Rows and summed chip thickness at these tool angles."""
@@ -194,9 +247,9 @@ class Geometry:
 
     @cached_property
     def reference_row(self) -> Floats:
-        """As `mean_row` for a typical law, but as if every chip were the reference chip."""
+        """As `mean_row` for a typical law, but as if every chip were the mean chip."""
         row, powers = self.mean_row.copy(), (TYPICAL_EXPONENTS[0] - 0.5) ** np.arange(TERMS)
-        single = self.law.matrix @ (self.reference_chip_mm / self.law.chip_mm) ** EXPONENTS
+        single = self.law.matrix @ (self.mean_chip_mm / self.law.chip_mm) ** EXPONENTS
         for first in (discs.P, discs.Q, discs.U):
             row[first : first + TERMS] = single * (row[first : first + TERMS] @ powers) / (single @ powers)
         return row

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from chipwatch.mechanics.geometry import TURN
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import stored
 from chipwatch.protocol.results import Notice
@@ -39,9 +38,7 @@ def findings_of(tracker: Tracker, quality: Quality, zero_measured: bool, notice:
     has_runout = angle_known and setup.config.tool.teeth > 1
     noise, least = float(tracker.repeating.noise[:2].sum()), LIMITS.least_ripple * tracker.force_rms**2
     return Findings(
-        rpm=tracker.filter.mean_speed * setup.config.signal.sample_rate_hz * 60 / TURN
-        if angle_known
-        else None,
+        rpm=tracker.rpm if angle_known else None,
         runout=tracker.runout.copy() if has_runout else None,
         loads=tracker.loads.copy() if angle_known else None,
         visible_runout=setup.geometry.visible_runout @ tracker.runout if has_runout else None,

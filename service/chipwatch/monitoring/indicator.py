@@ -22,9 +22,8 @@ class Limits:
     early_wear: float = 0.08  # at most, that a baseline is corrected by
     final_lengths: float = 5.0  # times its own length, after which a baseline is final
     most_gain: float = 1 / 6  # of the smoothing, a revolution
-    overshoot: float = (
-        0.005  # of the value, and the next: so far beyond the quick mean, smoothing starts anew
-    )
+    # Of the value, and the next: so far beyond the quick mean, smoothing starts anew.
+    overshoot: float = 0.005
     overshoot_sigmas: float = 3.0
     noise_gain: float = 0.02
     double_noise: float = 1.25  # variance of a doubly smoothed value, in gains times the noise

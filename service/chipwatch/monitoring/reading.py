@@ -55,7 +55,7 @@ def at_fixed_exponents(
     geometry: Geometry, law: Floats, missed_n: Floats, exponents: Sequence[float], chip_mm: float
 ) -> tuple[list[float], list[float]]:
     """The mean force, and the two kc. The law's own exponents only carry them from this cut's chip."""
-    kind, here = geometry.law, geometry.reference_chip_mm
+    kind, here = geometry.law, geometry.mean_chip_mm
     fixed = list(exponents)
     if not kind.kienzle:  # the edge force's share is meant to hold at this cut's chip
         fixed = [each * here / (each * here + (1 - each) * kind.chip_mm) for each in fixed]
@@ -78,7 +78,7 @@ def read(
     force_n, kc = at_fixed_exponents(
         setup.geometry, fit.update.belief.applied[LAW], missed_n, exponents, chip_mm
     )
-    distance = abs(math.log(setup.geometry.reference_chip_mm / chip_mm))
+    distance = abs(math.log(setup.geometry.mean_chip_mm / chip_mm))
     from_zero = 0.0
     if not setup.zero_between_teeth:
         from_zero = math.sqrt(max(known.systematic.tracked.item(0), known.from_drift.item(0)))

@@ -24,9 +24,8 @@ class Limits:
     load_change: float = 0.06  # of kc, plus two sigma up to the next: faster than wear
     load_margin: float = 0.03
     from_zero: float = 0.03  # one sigma of kc, relative
-    unmonitored_s: float = (
-        3.0  # of cutting, and the next, without an update of wear: more than a relock takes
-    )
+    # Of cutting, and the next, without an update of wear: more than a relock takes.
+    unmonitored_s: float = 3.0
     unmonitored_revolutions: int = 30
     interruptions: int = 8  # changes of the cut in a row, with no whole revolution between
 
@@ -89,6 +88,12 @@ def about_fit(findings: Findings, setup: Setup, speed_is_current: bool) -> Warni
         yield (
             "mean_force_only",
             "The waveform is not explained, so kc rests on the mean force, which does not ring.",
+        )
+    if abs((depth_mm := setup.geometry.engagement.axial_depth_mm) / setup.cut.axial_depth_mm - 1) > 1e-6:
+        yield (
+            "depth_differs",
+            f"The helix shows an axial depth of {depth_mm:.3g} mm, not {setup.cut.axial_depth_mm:g}, and "
+            "kc rests on that. If the stated depth is right, tool.helix_deg is wrong.",
         )
     if findings.mean_only:
         yield (

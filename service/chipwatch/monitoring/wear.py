@@ -1,5 +1,6 @@
 """Tool wear: the rise of kc and the radial kc over the sharp tool's, at the same chip thickness."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
@@ -51,6 +52,7 @@ class ToolWear:
     radial: Indicator
     chip_mm: float | None = None  # of the baseline
     baseline_cut: dict[str, float | str] | None = None  # as it was stated
+    baseline_depth_mm: float | None = None  # the axial depth that was used for it, stated or found
     exponents: tuple[float, float] = FIXED_EXPONENTS  # that the mean force is restated at
     cutting_s: float = 0.0
     level: Level = "ok"
@@ -79,6 +81,14 @@ class ToolWear:
             indicator.baseline.rescale(baseline_factors[pair])
             indicator.rescale(factors[pair])
         self.trend.rescale(factors)
+
+    def adopt_depth(self, depth_mm: float, factor: float) -> None:
+        """Another axial depth moves kc by this factor. If that would pass for wear, it was so all along."""
+        worn = math.log(max(1 + rise.share, 1e-3)) if (rise := self.tangential.rise()) else 0.0
+        all_along = abs(worn + math.log(factor)) > abs(worn)
+        self.rescale((factor if all_along else 1.0,) * 2, (factor,) * 2)
+        self.baseline_depth_mm = depth_mm if all_along else self.baseline_depth_mm
+        self.end_pass()
 
     def as_life(self, tool: ToolConfig, tool_id: str | None, vb: Sequence[VbReading]) -> Life:
         """Its course until now. Raises InputError, with the reason, if that is no life to go by."""
@@ -144,7 +154,9 @@ class WearMonitor:
         """Take in an accepted revolution. Returns events as (kind, message)."""
         tool, self.counted = self.tool, False
         tool.chip_mm = tool.chip_mm or tracker.setup.geometry.reference_chip_mm
-        tool.baseline_cut = tool.baseline_cut or tracker.setup.cut.model_dump(exclude_none=True)
+        if tool.baseline_cut is None:
+            tool.baseline_cut = tracker.setup.cut.model_dump(exclude_none=True)
+            tool.baseline_depth_mm = tracker.setup.geometry.engagement.axial_depth_mm
         tool.recent.append(read(tracker, fit, tool.exponents, tool.chip_mm, tool.cutting_s))
         return self.count(tool.recent.pop(0)) if len(tool.recent) > LIMITS.held_revolutions else []
 

@@ -56,6 +56,8 @@ def encode(value: Any, arrays: bytearray) -> Any:
         offset = len(arrays)
         arrays += value.astype("<f8", casting="equiv", copy=False).tobytes()
         return {"@": [offset, value.shape]}
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, Stateful):
         value = value.capture()
     elif (name := type(value).__name__) in RECORDS:

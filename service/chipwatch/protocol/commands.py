@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from chipwatch.config import (
     NUMBER,
+    ArcDeg,
     BaselineConfig,
     CutConfig,
     FeedMm,
@@ -30,6 +31,12 @@ class Conditions(Strict):
     axial_depth_mm: LengthMm | None = None
     radial_depth_mm: LengthMm | None = None
     direction: TypedDirection | None = None
+    entry_deg: ArcDeg | None = None
+    exit_deg: ArcDeg | None = None
+
+    @property
+    def sets_arc(self) -> bool:
+        return (self.radial_depth_mm, self.direction, self.entry_deg, self.exit_deg) != (None,) * 4
 
     def stops(self) -> dict[str, bool]:
         """For the speed and the feed, where given: whether it stands still."""
@@ -39,7 +46,8 @@ class Conditions(Strict):
     def applied_to(self, cut: CutConfig) -> CutConfig:
         """A speed or feed that stands still leaves the last one in place."""
         keys = set(CutConfig.model_fields) - {key for key, stopped in self.stops().items() if stopped}
-        return cut.model_copy(update=self.model_dump(include=keys, exclude_none=True))
+        no_arc = dict.fromkeys(("entry_deg", "exit_deg") if self.radial_depth_mm or self.direction else ())
+        return cut.model_copy(update=no_arc | self.model_dump(include=keys, exclude_none=True))
 
 
 class CutChange(Conditions):

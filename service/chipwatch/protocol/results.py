@@ -28,6 +28,16 @@ class Mode(BaseModel):
     share: float
 
 
+class Engagement(BaseModel):
+    """How the tool lies in the work. An edge's angle runs from 0 at the feed's left to 180 at its right."""
+
+    entry_deg: float
+    exit_deg: float
+    radial_depth_mm: float
+    axial_depth_mm: float
+    feed_direction_deg: float = Field(description="From the mapped x towards the mapped y, within ±180")
+
+
 class Dynamometer(BaseModel):
     modes: dict[str, list[Mode]] = Field(description="Of the model's x and y; empty lists if it is rigid")
 
@@ -109,6 +119,7 @@ class Estimate(BaseModel):
     tooth_load: list[float] | None = Field(None, description="Each tooth's share; sums to 1")
     zero_n: list[float] | None = Field(None, description="The amplifier's zero on the model's axes")
     axes: dict[str, str] | None = Field(None, description="The mounting in use, as in `signal.axes`")
+    engagement: Engagement | None = Field(None, description="Null while no cut is tracked")
     dynamometer: Dynamometer | None = None
     r2: float | None = None
     wear: Wear | None = None

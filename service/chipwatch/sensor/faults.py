@@ -11,9 +11,8 @@ from chipwatch.numerics.compiled import Flags, Floats, kernel
 
 @dataclass(frozen=True)
 class Limits:
-    pile_ratio: float = (
-        4.0  # samples on the extreme, over those on the next value: more than coarse steps give
-    )
+    # Samples on the extreme, over those on the next value: more than coarse steps give.
+    pile_ratio: float = 4.0
     pile_share: float = 0.005  # of all samples; fewer on the extreme are chance
     widest_step: float = 0.5  # of the range, up to the extreme; beyond, the signal has just two values
     lowest_limit: float = 0.3  # of the range; a pile nearer to 0 is the time between teeth

@@ -76,7 +76,8 @@ def _differences(old: Any, new: Any, path: str = "") -> Iterator[tuple[str, tupl
 
 def _carry_over(kept: Durable, old: SessionConfig, new: SessionConfig) -> str:
     """Makes `kept` suit `new`. Returns what became of the baseline, as a sentence."""
-    wrong_cut, kept.cut = kept.cut, _corrected(kept.cut, old, new)
+    wrong_cut, kept.next_cut = kept.next_cut or kept.cut, None
+    kept.cut = _corrected(wrong_cut, old, new)
     _check_cuts(kept, new)
     if kept.feed_direction_deg == old.signal.feed_direction_deg:
         kept.feed_direction_deg = new.signal.feed_direction_deg
@@ -85,7 +86,6 @@ def _carry_over(kept: Durable, old: SessionConfig, new: SessionConfig) -> str:
         _carry_zero(kept, blank, old, new)
     if (old.signal.axes, old.signal.find_mounting) != (new.signal.axes, new.signal.find_mounting):
         kept.zero, kept.axes = kept.zero if kept.axes in (None, new.signal.axes) else blank.zero, None
-    kept.modes = None  # they may have stood in for the mistake
     before, outcome = kept.tool.wear.tangential.baseline.kc, ""
     if rehearsal.measuring_part(old) != rehearsal.measuring_part(new):
         for other in kept.other_tools:
@@ -96,6 +96,7 @@ def _carry_over(kept: Durable, old: SessionConfig, new: SessionConfig) -> str:
             outcome = " The wear baseline no longer holds, and starts anew."
         elif before and (after := kept.tool.wear.tangential.baseline.kc) and round(after) != round(before):
             outcome = f" The wear baseline was rescaled from {before:.0f} to {after:.0f} N/mm²."
+    kept.engagement, kept.modes = None, None  # they may have stood in for the mistake
     if old.monitoring.baseline != new.monitoring.baseline:
         return _replace_baseline(kept.tool, blank.tool.wear)
     return outcome if before else ""
@@ -140,6 +141,7 @@ def _rescale_other(tool: Tool, old: SessionConfig, new: SessionConfig) -> None:
         return
     wrong_cut = CutConfig.model_validate(wear.baseline_cut)
     right_cut = fitted_to(new_tool, _corrected(wrong_cut, old, new))
+    wrong_cut = _as_found(wrong_cut, None, wear.baseline_depth_mm)
     wrong, right = (
         Geometry(geometry, cut, ForceLaw(old.model, reference_chip_mm(geometry, cut)), old.signal.frame)
         for geometry, cut in ((old_tool, wrong_cut), (new_tool, right_cut))
@@ -154,7 +156,7 @@ def _rescale_other(tool: Tool, old: SessionConfig, new: SessionConfig) -> None:
     _rescale_wear(wear, factors, factors, right_cut)
     wear.chip_mm *= right.reference_chip_mm / wrong.reference_chip_mm
     if tool.last_cut:
-        tool.last_cut = replace(tool.last_cut, kc=tool.last_cut.kc * scale, notice=None)
+        tool.last_cut = replace(tool.last_cut, kc=tool.last_cut.kc * scale, notice=None, law=None)
 
 
 def _rescale(kept: Durable, wrong_cut: CutConfig, old: SessionConfig, new: SessionConfig) -> bool:
@@ -177,6 +179,9 @@ def _rescale(kept: Durable, wrong_cut: CutConfig, old: SessionConfig, new: Sessi
     chip_ratio = reference_chip_mm(new.tool, first_right) / reference_chip_mm(old.tool, first_cut)
     new_chip_mm = chip_mm if stated_chip else chip_mm * chip_ratio
     law[4:] = law[4:] if lead.pairs > 2 else (0.0, 0.5)
+    found = kept.engagement
+    wrong_cut = _as_found(wrong_cut, kept.cut if found else None, found.axial_depth_mm if found else None)
+    first_cut = _as_found(first_cut, first_right if found else None, wear.baseline_depth_mm)
     tellings = Telling(old, wrong_cut, chip_mm), Telling(new, kept.cut, new_chip_mm)
     first = now = rehearsal.factors(*tellings, law, rough := _rough_factor(*tellings))
     if first_cut != wrong_cut and not given:
@@ -202,8 +207,17 @@ def _rescale(kept: Durable, wrong_cut: CutConfig, old: SessionConfig, new: Sessi
     if old.tool.teeth != new.tool.teeth:
         tool.last_cut, tool.lost_teeth = None, 0
     elif tool.last_cut:
-        tool.last_cut = replace(tool.last_cut, kc=tool.last_cut.kc * now[0], notice=None)
+        tool.last_cut = replace(tool.last_cut, kc=tool.last_cut.kc * now[0], notice=None, law=None)
     return True
+
+
+def _as_found(cut: CutConfig, true_arc: CutConfig | None, depth_mm: float | None) -> CutConfig:
+    """What the force has shown of the arc and the depth has been made good already."""
+    arc = {
+        key: getattr(true_arc or cut, key)
+        for key in ("radial_depth_mm", "direction", "entry_deg", "exit_deg")
+    }
+    return cut.model_copy(update=arc | {"axial_depth_mm": depth_mm or cut.axial_depth_mm})
 
 
 def _rough_factor(wrong: Telling, right: Telling) -> float:
@@ -221,6 +235,7 @@ def _rescale_wear(
     """A baseline that was given, and not measured, was right already."""
     wear.rescale(baseline_factors, factors)
     wear.end_pass()
+    wear.baseline_depth_mm = None
     wear.misstatement, wear.baseline_cut = Misstatement(), cut.model_dump(exclude_none=True)
 
 

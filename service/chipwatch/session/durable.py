@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from chipwatch.config import AxesConfig, CutConfig, ModesConfig, SessionConfig
 from chipwatch.estimators.bank import Moments
+from chipwatch.mechanics.geometry import Engagement
 from chipwatch.monitoring.findings import Findings
 from chipwatch.protocol.life import Life, Lives
 from chipwatch.protocol.results import Notice
@@ -72,7 +73,9 @@ class Durable(Part):
     spikes: int
     clipped: int
     cut: CutConfig
+    next_cut: CutConfig | None = None  # announced, for the end of the revolution
     feed_direction_deg: float
+    engagement: Engagement | None = None  # where it was found to be other than stated
     axes: AxesConfig | None = None  # once a lock has settled the mounting
     modes: ModesConfig | None = None
     zero: Zero
@@ -106,6 +109,8 @@ def summarise(stream: Stream, session: Identification) -> Durable:
         spikes=session.spikes,
         clipped=session.clipped,
         cut=setup.cut,
+        next_cut=session.next_cut,
+        engagement=setup.engagement,
         feed_direction_deg=setup.feed_direction_deg,
         axes=setup.axes if session.finder.mounted else None,
         modes=setup.modes,
@@ -130,7 +135,9 @@ def rebuild(config: SessionConfig, durable: Durable) -> Identification:
     tools = ToolTable(tool.tool_id, tool.geometry, durable.other_tools, Lives(items=durable.lives))
     first = Setup.first(config)
     axes, modes = durable.axes or first.axes, durable.modes or first.modes
-    session = Identification(Setup(config, durable.cut, durable.feed_direction_deg, axes, modes), tools, tool)
+    setup = Setup(config, durable.cut, durable.feed_direction_deg, axes, modes, engagement=durable.engagement)
+    session = Identification(setup, tools, tool)
+    session.next_cut = durable.next_cut
     session.finder.mounted = durable.axes is not None
     session.first_index = durable.stream.next_index
     session.used, session.spikes, session.clipped = durable.used, durable.spikes, durable.clipped

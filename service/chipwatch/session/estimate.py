@@ -3,11 +3,14 @@
 import math
 from typing import Any
 
+from chipwatch.mechanics.geometry import reference_chip_mm
 from chipwatch.monitoring import warnings
 from chipwatch.monitoring.findings import Findings
-from chipwatch.protocol.results import Estimate, Identified, Notice, SampleCounts
+from chipwatch.protocol.results import Engagement, Estimate, Identified, Notice, SampleCounts
 from chipwatch.session.durable import Stream
 from chipwatch.session.identification import Identification
+from chipwatch.session.rollback import Snapshot
+from chipwatch.tracking import departure
 
 _RECENT_S = 5.0  # how long a bad sample is warned of
 
@@ -20,7 +23,7 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     config, setup, machine, snapshot = session.config, session.setup, session.machine, session.rollback.last
     index, chip_mm, feeding = (
         stream.next_index,
-        setup.geometry.reference_chip_mm,
+        reference_chip_mm(setup.tool, session.cut),
         machine.rule.feeds_estimators,
     )
     said = [
@@ -35,13 +38,19 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
         findings = snapshot.findings
         notices += [findings.notice] if findings.notice not in notices else []
         results = session.bank.results(findings.uncertainty.systematic, chip_mm)
+        if feeding and setup.follows_path and _is_sudden(session, results.lead_kc, snapshot):
+            results = session.bank.results(findings.uncertainty.systematic, chip_mm, snapshot.moments)
         said += warnings.about_fit(findings, setup, feeding and not session.excused)
         said += warnings.about_lead(findings, setup, results, session.exits if feeding else None)
         fields = {"estimators": results.identified, **_about_tool(findings)}
-        fields["dynamometer"] = {"modes": setup.modes.model_dump()}
+        fields["dynamometer"] = setup.published_modes
         if not findings.explains_force:
             fields["estimators"] = dict.fromkeys(config.estimators, Identified())
         fields["coefficients_index"] = index if feeding else snapshot.index
+    if session.tools.geometry:  # a patch of the configuration's tool would not reach the one in use
+        notices = [
+            each and each.model_copy(update={"advice": _without_tool(each.advice)}) for each in notices
+        ]
     counts = fault_counts(stream, session)
     for kind, count in counts.items():
         noted, at = stream.faults.get(kind, (0, 0))
@@ -61,7 +70,8 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
         lead=config.estimators[0],
         wear=session.wear.report(),
         reference_chip_mm=chip_mm,
-        axes=setup.axes.model_dump(),
+        axes=vars(setup.axes),
+        engagement=_engagement(session) if machine.locked else None,
         zero_n=_zero(session),
         samples=SampleCounts(
             received=received, used=session.used, skipped=skipped, pending=pending, **counts
@@ -74,8 +84,31 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     )
 
 
+def _without_tool(advice: list[dict[str, Any]] | None) -> list[dict[str, Any]] | None:
+    return [patch for patch in advice or () if "tool" not in patch] or None
+
+
+def _is_sudden(session: Identification, kc: float, snapshot: Snapshot) -> bool:
+    """Since the last revolution's end kc has moved as in an exit or a slow-down. The next end will tell."""
+    if not snapshot.moments:
+        return False
+    change = kc / session.setup.law.from_coefficients(snapshot.moments[0].mean).item(0) - 1
+    return abs(change) > departure.LIMITS.least_step and (change < 0 or session.feed_is_reported)
+
+
+def _engagement(session: Identification) -> Engagement:
+    now, setup = session.engagement, session.setup
+    return Engagement(
+        entry_deg=math.degrees(now.entry),
+        exit_deg=math.degrees(now.exit),
+        radial_depth_mm=now.radial_depth_mm(setup.tool),
+        axial_depth_mm=now.axial_depth_mm,
+        feed_direction_deg=math.remainder(setup.feed_direction_deg + math.degrees(now.turned), 360),
+    )
+
+
 def _zero(session: Identification) -> list[float] | None:
-    locked = session.machine.locked
+    locked = session.machine.steady
     zero: list[float] = (session.tracker.expected.zero if locked else session.zero.value).tolist()
     return (
         zero[: session.tracker.channels]

@@ -21,7 +21,7 @@ from chipwatch.session.durable import Stream
 from chipwatch.session.estimate import estimate, fault_counts
 from chipwatch.session.identification import Identification
 from chipwatch.session.tools import fitted_to
-from chipwatch.tracking.setup import Setup
+from chipwatch.tracking.setup import Setup, announced
 
 MAX_QUEUED_COMMANDS = 1000
 _REMEMBERED_COMMANDS = 256  # so that a producer's resend is recognised
@@ -52,7 +52,7 @@ class Pipeline:
     @property
     def cut(self) -> CutConfig:
         """The conditions now in force."""
-        return self.session.setup.cut
+        return self.session.cut
 
     @property
     def lives(self) -> Lives:
@@ -149,7 +149,10 @@ class Pipeline:
         runout = NO_RUNOUT if findings.runout is None else findings.runout
         known = prediction.Knowledge(lead.mean, lead.covariance, runout, lead.pairs, now.reference_chip_mm)
         return prediction.predict(
-            session.setup.under(cut).geometry, known, request.peak_limit_n, now.warnings
+            announced(session.setup.engaged(session.engagement), cut, request, None).geometry,
+            known,
+            request.peak_limit_n,
+            now.warnings,
         )
 
     def checkpoint(self) -> bytes:
@@ -177,7 +180,7 @@ class Pipeline:
         return geometry, known
 
     def _checked(self, conditions: Conditions, tool: ToolConfig) -> CutConfig:
-        cut = conditions.applied_to(fitted_to(tool, self.cut))
+        cut = conditions.applied_to(fitted_to(tool, self.cut)).over_arc(tool)
         try:
             check_cut(tool, cut, self._rate)
         except ValueError as error:
@@ -212,7 +215,7 @@ class Pipeline:
             else:
                 stated = self._stated_cut
                 self.session.change_tool(ToolChange.model_validate(entry))
-                self._cut_as(stated, self.session.setup.feed_direction_deg)
+                self._cut_as(stated, Conditions(), None)
             events += self._events()
         return events
 
@@ -220,10 +223,10 @@ class Pipeline:
     def _stated_cut(self) -> CutConfig:
         return Conditions(radial_depth_mm=self.stream.radial_depth_mm).applied_to(self.cut)
 
-    def _cut_as(self, stated: CutConfig, feed_direction_deg: float) -> None:
+    def _cut_as(self, stated: CutConfig, given: Conditions, feed_direction_deg: float | None) -> None:
         cut = fitted_to(self.session.setup.config.tool, stated)
         self.stream.radial_depth_mm = None if cut == stated else stated.radial_depth_mm
-        self.session.change_cut(cut, feed_direction_deg)
+        self.session.change_cut(announced(self.session.setup, cut, given, feed_direction_deg))
 
     def _change_cut(self, change: CutChange) -> None:
         holds, session, direction = self.stream.holds, self.session, change.feed_direction_deg
@@ -232,8 +235,7 @@ class Pipeline:
             if stopped:
                 holds[key] = change.reason or f"{key} is 0"
         session.hold(bool(holds))
-        direction = session.setup.feed_direction_deg if direction is None else direction
-        self._cut_as(change.applied_to(self._stated_cut), direction)
+        self._cut_as(change.applied_to(self._stated_cut), change, direction)
 
     def _events(self) -> list[Event]:
         first, index, raised, self.session.events = (

@@ -90,6 +90,7 @@ def _simplified(telling: Telling, rate_hz: float) -> Telling:
     baseline = BaselineConfig.model_construct(kc=_UNIT_KC, radial_kc=_UNIT_KC, chip_mm=telling.chip_mm)
     changes = {
         "estimators": telling.config.estimators[:1],
+        "follow_path": False,
         "publish_interval_s": 3600.0,
         "signal": config.signal.model_copy(update={"sample_rate_hz": rate_hz, "max_force_n": 1e9}),
         "monitoring": config.monitoring.model_copy(update={"baseline": baseline}),

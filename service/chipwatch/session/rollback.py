@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from chipwatch.estimators.bank import Memory
+from chipwatch.estimators.bank import Memory, Moments
 from chipwatch.monitoring.findings import Findings
 from chipwatch.monitoring.wear import ToolWear
+from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import Stateful, stored
 from chipwatch.tracking.finder import LastCut
 from chipwatch.tracking.revolution import RevolutionFit
@@ -15,9 +16,10 @@ class Limits:
     steady_kept: int = 3  # an exit is noticed a revolution or two after it begins
     still_entering: float = 0.05  # a rise this large, and by the next, so soon after air is not wear
     entering_sigmas: float = 3.0
-    watched_revolutions: int = (
-        6  # after a lock, and twice the wait for it: a slow entry takes long to lock on
-    )
+    # At least, where the path is followed: a first lock, a later one.
+    path_revolutions: tuple[int, int] = (16, 8)
+    # After a lock, and twice the wait for it: a slow entry takes long to lock on.
+    watched_revolutions: int = 6
 
 
 LIMITS = Limits()
@@ -29,6 +31,7 @@ class Snapshot:
     index: int
     memory: Memory
     findings: Findings
+    moments: list[Moments] | None = None
 
 
 @stored
@@ -42,6 +45,7 @@ class Provisional:
     last_cut: LastCut | None
     wear: ToolWear
     snapshot: Snapshot | None
+    zero: Floats  # its state: a tooth that cuts a wider arc than modelled passes for the zero
 
 
 class Rollback(Stateful):

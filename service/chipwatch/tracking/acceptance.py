@@ -17,10 +17,8 @@ from chipwatch.tracking.setup import Setup
 class Limits:
     hardest_kc: float = 1e5  # N/mm²
     plausible_kc: tuple[float, float] = (100, 20_000)  # from plastics to hardened steel at a thin chip
-    metal_kc: tuple[float, float] = (
-        250.0,
-        12_000.0,
-    )  # a mean force alone is weak evidence: it must suit these
+    # A mean force alone is weak evidence: it must suit these.
+    metal_kc: tuple[float, float] = (250.0, 12_000.0)
     search_chi2: float = 5.0  # that the coarse search must explain; with faint ripple the next less, even < 0
     faint_chi2: float = 15.0
     search_share: float = 0.15  # of the structured variance, that it must explain
@@ -35,9 +33,8 @@ class Limits:
     rushing: float = 0.3  # share a revolution, by which no full cut's force moves
     steady: float = 0.025  # share by which it may move over a window
     steady_sigmas: float = 2.5
-    unknown_trend: float = (
-        0.25  # share over a window: if so much is possible, the window is too short to tell
-    )
+    # Share over a window: if so much is possible, the window is too short to tell.
+    unknown_trend: float = 0.25
     repeating_sigma: float = 0.02  # at most, with model error, which is alike in every revolution
     full_kc: float = 0.85  # of the last cut's; with less, the tool is not yet fully in the work
     error_excess: float = 0.05**2  # of the force's mean square, over twice the last cut's model error
@@ -104,6 +101,12 @@ def has_pattern(fit: Fit) -> bool:
     needed = float(np.interp(window.revolutions + window.encoder, LIMITS.revolutions, LIMITS.explained))
     believable = share > LIMITS.clean or stray_offset(fit) < LIMITS.wild_offset * fit.force_rms
     return significant and share >= needed and believable and points_right(fit)
+
+
+def power(fit: Fit) -> float:
+    """Measured over predicted, noise removed."""
+    measured = float(((fit.residual + fit.predicted)[:2] ** 2).sum()) / fit.window.count
+    return (measured - fit.white) / (fit.force_rms**2 + 1e-30)
 
 
 def is_rushing(fit: Fit) -> bool:

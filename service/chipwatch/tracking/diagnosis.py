@@ -19,6 +19,7 @@ from chipwatch.tracking.fit import Fit, Window, rough_fit
 @dataclass(frozen=True)
 class Limits:
     far_better: float = 0.4  # share of the configured model error that is left
+    better: float = 0.8  # the same, against a fit that had another arc to choose, or for two swapped depths
     chance_chi2: float = 25.0  # that an alternative must gain
     tried: int = 4  # alternatives that get a full fit, by their score in the coarse search
     depths: tuple[float, ...] = (0.5, 0.75, 1.4, 2)  # times the configured radial depth
@@ -52,7 +53,8 @@ def _alternatives(window: Window) -> Iterator[tuple[Window, Change]]:
         other = "up" if setup.cut.direction == "down" else "down"
         turned = setup.under(setup.cut.model_copy(update={"direction": other}))
         directions.append((replace(window, setup=turned), {"cut.direction": other}))
-    yield from directions[1:]
+    if not setup.follows_path:
+        yield from directions[1:]
     for base, change in directions:
         yield from ((other, change | _axes(other)) for other in mounting.others(base))
     for teeth in range(1, min(max(6, tool.teeth + 2), MAX_TEETH) + 1):
@@ -74,17 +76,34 @@ def _other_depths(window: Window) -> Iterator[tuple[Window, Change]]:
             yield replace(window, setup=changed), {"cut.radial_depth_mm": float(f"{depth:.3g}")}
 
 
+def _swapped_depths(window: Window) -> Iterator[tuple[Fit, Change]]:
+    cut, diameter = window.setup.cut, window.setup.tool.diameter_mm
+    if (
+        cut.entry_deg is None
+        and diameter / 1000 <= cut.axial_depth_mm <= diameter
+        and cut.axial_depth_mm != cut.radial_depth_mm
+    ):
+        swapped = {"axial_depth_mm": cut.radial_depth_mm, "radial_depth_mm": cut.axial_depth_mm}
+        setup = replace(window.setup, cut=cut.model_copy(update=swapped), engagement=None)
+        if fit := acceptance.candidate(replace(window, setup=setup)):
+            yield fit, {f"cut.{key}": value for key, value in swapped.items()}
+
+
 def _badness(fit: Fit) -> float:
     return fit.misfit + acceptance.stray_misfit(fit)
 
 
-def _said(key: str, value: Any) -> str:
+def _said(key: str, value: Any, exact: bool) -> str:
     """As TOML, where it can be pasted."""
     if key == "signal.axes":
         return f"signal.{mounting.as_toml(AxesConfig(**value))}"
     if key == "angle_deg":
         return f"angle_deg left out, or {value:+.0f}° added to it"
-    return f"{key} nearer to {value}" if isinstance(value, float) else f"{key} = {json.dumps(value)}"
+    return (
+        f"{key} nearer to {value}"
+        if isinstance(value, float) and not exact
+        else f"{key} = {json.dumps(value)}"
+    )
 
 
 def _as_patch(change: Change) -> dict[str, Any]:
@@ -95,16 +114,14 @@ def _as_patch(change: Change) -> dict[str, Any]:
     return patch
 
 
-def _far_better(fit: Fit, configured: Fit | None) -> bool:
+def _is_better(fit: Fit, configured: Fit | None, share: float) -> bool:
     if not acceptance.has_pattern(fit):
         return False
     if configured is None or not acceptance.points_right(configured):
         return True
     noise = min(fit.white, configured.white)
     gain, before = _badness(configured) - _badness(fit), _badness(configured) - noise
-    return (
-        gain > (1 - LIMITS.far_better) * before and gain * fit.window.independent > LIMITS.chance_chi2 * noise
-    )
+    return gain > (1 - share) * before and gain * fit.window.independent > LIMITS.chance_chi2 * noise
 
 
 def better_configuration(window: Window, configured: Fit | None, engaged: bool) -> Alternative | None:
@@ -113,7 +130,10 @@ def better_configuration(window: Window, configured: Fit | None, engaged: bool) 
     Depths are tried only if the tool is surely `engaged`.
     """
     thin = replace(window, setup=replace(window.setup, modes=ModesConfig())).thinned()
-    tried = (*_alternatives(thin), *(_other_depths(thin) if engaged else ()))
+    tried = (
+        *_alternatives(thin),
+        *(_other_depths(thin) if engaged and not window.setup.follows_path else ()),
+    )
     scored = sorted(
         ((other.starts(), other, change) for other, change in tried), key=lambda item: -item[0][0].explained
     )
@@ -128,17 +148,28 @@ def better_configuration(window: Window, configured: Fit | None, engaged: bool) 
         fits += [
             (fit, _axes(fit.window)) for fit in map(hypotheses.with_modes, mounting.others(window)) if fit
         ]
-    fits = [(fit, change) for fit, change in fits if _far_better(fit, configured)]
+    bent = configured is not None and configured.window.setup.engagement != window.setup.engagement
+    fits = [
+        (fit, change)
+        for fit, change in fits
+        if _is_better(fit, configured, LIMITS.better if bent else LIMITS.far_better)
+    ]
+    fits += [
+        (fit, change)
+        for fit, change in _swapped_depths(thin)
+        if configured and _is_better(fit, configured, LIMITS.better)
+    ]
     if not fits:
         return None
     fit, change = min(fits, key=lambda item: _badness(item[0]) * (1 + LIMITS.change_cost * len(item[1])))
+    said = " and ".join(_said(key, value, exact=len(change) > 1) for key, value in change.items())
     notice = Notice(
         code="better_fit",
-        message=f"The signal fits far better with {' and '.join(_said(*item) for item in change.items())} "
+        message=f"The signal fits far better with {said} "
         f"(R² {1 - fit.misfit / fit.variance:.2f}). Check the configuration before trusting any number.",
         advice=None if "angle_deg" in change else [_as_patch(change)],
     )
-    return Alternative(notice, acceptance.is_clean(fit), "cut.radial_depth_mm" in change)
+    return Alternative(notice, acceptance.is_clean(fit), [*change] == ["cut.radial_depth_mm"])
 
 
 def _without_encoder(window: Window) -> list[tuple[Fit, Change]]:

@@ -26,14 +26,14 @@ class Limits:
     mean_revolutions: int = 3  # without a sharp angle, before the mean force is resorted to
     explain_revolutions: int = 4  # without a lock, before the user is told why
     settled_revolutions: int = 8  # before a force that is no cut is taken for air of a new kind
+    calm_revolutions: int = 4  # of an even force after air, before other arcs and modes are worth their cost
     longest_entry: int = 300  # revolutions; the next are added, for what the geometry does not know
     entry_margin: int = 8
     jump: float = 2.5  # ratio of the force's size within a window: the tool is entering or leaving
     unsteady: float = 1.33  # the ratio beyond which a window is not worth a fit
     rising: float = 1.1  # the ratio beyond which a missing fit needs no explanation
-    creep: float = (
-        0.01  # share of the force, over the last third of the wait: an entry too slow for one window
-    )
+    # Share of the force, over the last third of the wait: an entry too slow for one window.
+    creep: float = 0.01
     sizes_kept: int = 100
     longest_pause_s: float = 1.0  # between attempts; four times that while the mean force is tracked
     diagnosis_pause_s: float = 10.0  # at most; a diagnosis takes many fits
@@ -56,6 +56,8 @@ class LastCut:
     runout_mm: list[float]
     tooth_loads: list[float]
     notice: Notice | None
+    law: list[float] | None = None  # as in `mechanics.laws`
+    speed_ratio: float = 1.0  # true over programmed
 
 
 class AngleFinder(Stateful):
@@ -174,13 +176,17 @@ class AngleFinder(Stateful):
             if window.count < 16 or window.revolutions < fewest:
                 continue
             explain = count == held and not (self._may_be_entering(setup) and last > LIMITS.rising * first)
-            rough, rivals = self._best_fit(window), []
-            if self._seeks_mounting(setup) and (untried or (rough and acceptance.has_pattern(rough))):
+            calm = count >= LIMITS.calm_revolutions and abs(last - first) < (LIMITS.rising - 1) * last
+            worth_more = calm or last_chance or not (setup.follows_path and self._may_be_entering(setup))
+            rough, rivals = self._best_fit(window, worth_more), []
+            if self._seeks_mounting(setup) and (
+                (untried and worth_more) or (rough and acceptance.has_pattern(rough))
+            ):
                 rivals, untried = mounting.fitting(window, rough), False
                 rough = rivals[0] if rivals and rough not in rivals else rough
                 window = mounting.remounted(window, rough.window.setup.axes) if rough else window
             found = self._find(window, rough, explain)
-            if found and self._is_credible(found) and self._is_engaged(found):
+            if found and self._is_credible(found) and self._is_engaged(found, setup):
                 if len(rivals) < 2 or found.window.mean_only:
                     return self._accept(window, found)
                 waited = last_chance or self.age >= setup.window_revolutions
@@ -212,9 +218,12 @@ class AngleFinder(Stateful):
             self._explain(window, rough)
         return found
 
-    def _best_fit(self, window: Window) -> Fit | None:
+    def _best_fit(self, window: Window, worth_more: bool) -> Fit | None:
         """On a tool that has cut before, a tooth may have gone, or come back, since the last lock."""
-        fit, setup, tool = hypotheses.best_fit(window), window.setup, window.setup.config.tool
+        fit = hypotheses.best_fit(window, depth=True) if worth_more else hypotheses.quick_fit(window)
+        setup, tool = window.setup, window.setup.config.tool
+        if worth_more and self.mounted and setup.follows_path and not (fit and acceptance.has_pattern(fit)):
+            fit = hypotheses.turned_square(window) or fit
         if not self.last_cut or tool.teeth == 1 or (fit and acceptance.is_clean(fit)):
             return fit
         teeth = range(tool.teeth if window.encoder or tool.pitch_deg else 1)  # else the search tries each
@@ -236,7 +245,13 @@ class AngleFinder(Stateful):
             self._rest(summarise(self.held[-1]), new_kind=True)
         return False
 
-    def _is_engaged(self, fit: Fit) -> bool:
+    def _is_engaged(self, fit: Fit, setup: Setup) -> bool:
+        """A tool that is half way in fits another arc, or the stated one poorly. Only time tells."""
+        other_arc = fit.window.setup.engagement != setup.engagement
+        in_doubt = other_arc or (self._may_be_entering(setup) and hypotheses.is_suspicious(fit))
+        if setup.follows_path and self._needs_steady_force and in_doubt:
+            enough = min(LIMITS.settled_revolutions, setup.window_revolutions)
+            return fit.window.revolutions >= enough and acceptance.is_steady(fit)
         if self.age > self.longest_entry(fit.window.setup):
             return True
         if not self._needs_steady_force:
@@ -247,9 +262,11 @@ class AngleFinder(Stateful):
         )
 
     def _accept(self, window: Window, rough: Fit) -> Fit | None:
-        """Polish a lock, unless another configuration fits cleanly where this one does not."""
-        window = replace(window, setup=rough.window.setup, mean_only=rough.window.mean_only)
-        last, clean = self.last_cut, acceptance.is_clean(rough)
+        """Polish a lock, unless another configuration fits cleanly and this one does not as stated."""
+        bent = rough.window.setup.engagement != window.setup.engagement and not self.mounted
+        stated = window
+        window = replace(rough.window, samples=window.samples, ok=window.ok, stride=1)
+        last, clean = self.last_cut, acceptance.is_clean(rough) and not bent
         if last and rough.model_error / rough.force_rms**2 <= LIMITS.known_error * last.model_error:
             self.notice = last.notice
         elif window.mean_only or (clean and rough.model_error <= LIMITS.doubtful * rough.variance):
@@ -257,7 +274,7 @@ class AngleFinder(Stateful):
         elif self._is_refuted and self.age < self.next_diagnosis and not clean:
             return None
         else:
-            better = diagnosis.better_configuration(window, rough, engaged=True)
+            better = diagnosis.better_configuration(stated, rough, engaged=True)
             late = self.age > LIMITS.explain_revolutions
             if better and better.other_depth and late and self._may_be_entering(window.setup):
                 return None  # a tool that is half way in cuts another arc
@@ -291,7 +308,14 @@ class AngleFinder(Stateful):
             return
         near_zero = self.air.shift(seen) < (3 * AMPLIFIER.unmeasured_n) ** 2
         faint = near_zero and seen.variance < self.air.least_ripple(setup, self._last_kc) ** 2
-        may_cut = self._zero.measured and acceptance.kc_from_mean(setup, self._zero, seen) is not None
+        slot = (
+            setup.engaged(setup.geometry.engagement._replace(entry=0.0, exit=math.pi))
+            if setup.follows_path
+            else setup
+        )
+        may_cut = self._zero.measured and any(
+            acceptance.kc_from_mean(each, self._zero, seen) for each in (setup, slot)
+        )
         settled = self.air.variance is None or self.age >= LIMITS.settled_revolutions
         if settled and (faint or not (seen.structured or may_cut)):
             self.notice = None

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from chipwatch.mechanics.discs import MEASURED, ONE
-from chipwatch.mechanics.geometry import TURN
+from chipwatch.mechanics.geometry import STILL, TURN
 from chipwatch.mechanics.laws import typical_law
 from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.numerics.linalg import inverse, times
@@ -17,11 +17,13 @@ from chipwatch.sensor.statistics import noise_floor, scatter
 from chipwatch.sensor.zero import Zero
 from chipwatch.tracking import regression
 from chipwatch.tracking.parameters import (
+    ARC,
     HIGHEST,
     KC,
     LAW,
     LOWEST,
     OFFSET,
+    PATH,
     PHASE,
     RADIAL_KC,
     RUNOUT,
@@ -41,12 +43,12 @@ from chipwatch.tracking.setup import Setup
 class Limits:
     enough_samples: int = 1200  # for choosing among starts; the last iterations take all
     arc_samples: int = 8  # that must remain in the cutting arc
-    mean_between_teeth: float = (
-        0.02  # weight of the mean force in the search, where the zero shows for itself
-    )
+    # Weight of the mean force in the search, where the zero shows for itself.
+    mean_between_teeth: float = 0.02
     mean_unmeasured: float = 0.1  # where it is only assumed
     chance_sigmas: float = 2.5  # by which white noise may exceed its estimate
     trend_revolutions: float = 1.5  # within fewer, a trend looks like run-out
+    free_end_rad: float = 0.3  # one sigma of an end of the arc, about where its fit starts
     converged: float = 1.5  # growth of the weights in a round, under which another is not worth while
 
 
@@ -63,6 +65,7 @@ class Window:
     zero: Zero
     stride: int = 1
     mean_only: bool = False
+    free_ends: tuple[bool, bool] = (False, False)  # of the arc
     offset: Floats = field(default_factory=lambda: np.zeros(3))  # from the zero, as far as it is known
 
     @classmethod
@@ -105,6 +108,8 @@ class Window:
     @cached_property
     def floor(self) -> Floats:
         """The most white noise that each channel can hold, before the band limit."""
+        if self.revolutions < LIMITS.trend_revolutions and self.setup.lag == 1:  # its spectrum is all lines
+            return np.full(3, math.inf)
         return noise_floor(np.nan_to_num(self.samples[:, :3].T), self.ok)
 
     @cached_property
@@ -139,7 +144,7 @@ class Window:
 class Fit:
     """The model evaluated over a window at one set of parameters."""
 
-    def __init__(self, window: Window, parameters: Floats) -> None:
+    def __init__(self, window: Window, parameters: Floats, rates: Floats = STILL) -> None:
         setup, ok = window.setup, window.ok
         self.window, self.parameters, geometry = window, parameters, setup.geometry
         self.angles = parameters[PHASE] + parameters[SPEED] * window.positions
@@ -149,7 +154,15 @@ class Fit:
         if window.mean_only:
             self.rows[:], self.chips[:] = geometry.mean_row, geometry.table[1].mean()
         else:
-            geometry.fill(self.angles, parameters[RUNOUT], parameters[LAW], self.rows, self.chips)
+            geometry.fill(
+                self.angles,
+                parameters[RUNOUT],
+                parameters[LAW],
+                self.rows,
+                self.chips,
+                parameters[PATH],
+                rates,
+            )
         self.ringing, period = Ringing(setup.config.tool.teeth), TURN / abs(parameters[SPEED])
         if rings := setup.rings and not window.mean_only:
             self.ringing.add_to_rows(setup, self.rows, parameters[LAW], period)
@@ -224,6 +237,7 @@ class Fit:
         spread = spreads(window.setup.geometry.step_rad, self.kc, 1.0)
         mean[PHASE], mean[SPEED] = self.parameters[PHASE], window.setup.geometry.step_rad
         mean[LAW], mean[OFFSET] = typical_law(self.kc), window.offset
+        spread[ARC] = np.where(window.free_ends, LIMITS.free_end_rad, spread[ARC])
         if pinned:
             mean[OFFSET], spread[OFFSET] = self.parameters[OFFSET], 1e-6 * self.force_rms + 1e-12
         else:  # between teeth the zero shows for itself, whatever it was before

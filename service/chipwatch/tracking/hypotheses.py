@@ -1,10 +1,10 @@
-"""What explains a window best: the dynamometer as it is known, a rigid one, or one with other modes."""
+"""What explains a window best: the setup as it is known, other modes, or another engagement."""
 
 import math
 from dataclasses import dataclass, replace
 
 from chipwatch.config import ModesConfig
-from chipwatch.tracking import acceptance, harmonics, modal
+from chipwatch.tracking import acceptance, engagement, harmonics, modal
 from chipwatch.tracking.fit import Fit, Window, converge
 from chipwatch.tracking.parameters import OFFSET
 
@@ -13,12 +13,15 @@ from chipwatch.tracking.parameters import OFFSET
 class Limits:
     suspicious: float = 0.01  # share of the force's variation: with less misfit, no modes are looked for
     evidence: float = 0.75  # share of the misfit that other modes may leave
+    other_arc: float = 0.4  # the same for another arc
+    other_depth: float = 0.15  # and for another axial depth, which goes straight into kc
     zero_sigmas: float = 3.0  # with the next: how far a fit may put the zero from the measured one for free
     zero_share: float = 0.02  # of the force
     fewest_revolutions: float = 1.9
     fewest_usable: float = 0.9  # share of the samples: holes smear the harmonics
     periodic: float = 0.5  # share of the structured variance that must repeat with the spindle
     at_teeth: float = 0.3  # share of that which must repeat with the teeth; run-out makes the rest
+    one_line: float = 0.9  # share of the ripple in one harmonic, from which it has no shape to go by
 
 
 LIMITS = Limits()
@@ -50,14 +53,16 @@ def beats(fit: Fit, other: Fit | None) -> bool:
     return badness(fit) < min(LIMITS.evidence * badness(other), badness(other) - _least(other) / 2)
 
 
+def _can_be_analysed(window: Window) -> bool:
+    return window.revolutions >= LIMITS.fewest_revolutions and window.count >= LIMITS.fewest_usable * len(
+        window.ok
+    )
+
+
 def periodic_force(window: Window) -> harmonics.Harmonics | None:
     """The window's harmonics, if it repeats as this tool's teeth pass."""
-    setup, usable = window.setup, window.count / len(window.ok)
-    if (
-        setup.config.signal.frame != "machine"
-        or window.revolutions < LIMITS.fewest_revolutions
-        or usable < LIMITS.fewest_usable
-    ):
+    setup = window.setup
+    if setup.config.signal.frame != "machine" or not _can_be_analysed(window):
         return None
     found, teeth = harmonics.analyse(window, harmonics.find_speed(window)), setup.config.tool.teeth
     white = float(window.floor[:2].sum())
@@ -86,11 +91,85 @@ def with_modes(window: Window) -> Fit | None:
     return converge(Fit(replace(window, setup=setup), solution.parameters))
 
 
-def best_fit(window: Window) -> Fit | None:
-    fit = acceptance.candidate(window)
-    if is_suspicious(fit) and window.setup.rings:
-        rigid = acceptance.candidate(replace(window, setup=replace(window.setup, modes=ModesConfig())))
-        fit = rigid if rigid and beats(rigid, fit) else fit
+def _another_arc(window: Window, given: Fit | None) -> Fit | None:
+    """A fit with another arc, if that takes most of the misfit away. Model error alone would move any arc."""
+    usable = given if given and acceptance.points_right(given) else None
+    fit = engagement.freed(window, usable) if usable and acceptance.has_pattern(usable) else None
+    in_doubt = is_suspicious(given) and is_suspicious(fit)
+    if in_doubt and periodic_force(window) and (other := engagement.searched(window)):
+        fit = other if fit is None or beats(other, fit) else fit
+    if fit is None or not acceptance.points_right(fit):
+        return None
+    return fit if usable is None or is_other_arc(window, fit, usable) else None
+
+
+def is_other_arc(window: Window, fit: Fit, given: Fit, share: float = LIMITS.other_arc) -> bool:
+    return engagement.is_far_better(fit, engagement.whole(window, given), share) and badness(fit) <= badness(
+        given
+    )
+
+
+def _with_modes_and_arc(window: Window, fit: Fit | None, moved: Fit | None) -> Fit | None:
+    """With both free, only a known mean force and several harmonics tell the arc from the ringing."""
+    found = periodic_force(window) if window.zero.measured else None
+    if found is None or found.powers.max() > LIMITS.one_line * found.powers.sum():
+        return fit
+    start = moved or engagement.searched(window)
+    other = start and with_modes(replace(start.window, free_ends=(True, True)))
+    if not other or not acceptance.points_right(other):
+        return fit
+    other = engagement.settled(other.window, other)
+    if fit is None or not acceptance.points_right(fit):
+        return other
+    return (
+        other
+        if is_other_arc(window, other, fit, LIMITS.evidence if fit is moved else LIMITS.other_arc)
+        and beats(other, fit)
+        else fit
+    )
+
+
+def improved(window: Window, given: Fit | None, depth: bool) -> Fit | None:
+    """The `given` fit, unless another arc, other modes or, if asked for, another `depth` is needed."""
+    path_is_free = window.setup.follows_path and _can_be_analysed(window)
+    moved = _another_arc(window, given) if path_is_free else None
+    fit = same_modes = moved or given
     if is_suspicious(fit) and (other := with_modes(window)) and acceptance.points_right(other):
         fit = other if beats(other, fit) else fit
+    if path_is_free and is_suspicious(fit):
+        fit = _with_modes_and_arc(window, fit, moved)
+    # Modes smear an edge as the helix does, so only a rigid dynamometer shows the depth.
+    shows_depth = same_modes and acceptance.has_pattern(same_modes) and not window.setup.rings
+    if depth and path_is_free and fit and same_modes and shows_depth and is_suspicious(same_modes):
+        deeper = engagement.with_depth(same_modes)
+        if engagement.is_far_better(deeper, same_modes, LIMITS.other_depth) and not beats(fit, deeper):
+            fit = engagement.settled(deeper.window, deeper) if any(deeper.window.free_ends) else deeper
     return fit
+
+
+def quick_fit(window: Window) -> Fit | None:
+    """No search for arcs or modes. A nearly right arc is mended: the exponents would hide its error."""
+    given = acceptance.candidate(window)
+    if not (given and window.setup.follows_path and acceptance.has_pattern(given)):
+        return given
+    fit = engagement.freed(window, given)
+    return fit if acceptance.points_right(fit) and is_other_arc(window, fit, given) else given
+
+
+def best_fit(window: Window, depth: bool = False) -> Fit | None:
+    given = acceptance.candidate(window)
+    if is_suspicious(given) and window.setup.rings:
+        other = acceptance.candidate(replace(window, setup=replace(window.setup, modes=ModesConfig())))
+        given = other if other and beats(other, given) else given
+    return improved(window, given, depth)
+
+
+def turned_square(window: Window) -> Fit | None:
+    """With the mounting known, the force shows a new tool's first direction to a right angle."""
+    present = window.setup.geometry.engagement
+    for quarters in (1, 2, 3):
+        turned = math.remainder(present.turned + quarters * math.pi / 2, math.tau)
+        other = replace(window, setup=window.setup.engaged(present._replace(turned=turned)))
+        if (fit := acceptance.candidate(other)) and acceptance.has_pattern(fit) and not is_suspicious(fit):
+            return fit
+    return None

@@ -16,15 +16,17 @@ from chipwatch.mechanics.geometry import TURN
 from chipwatch.mechanics.laws import typical_law
 from chipwatch.numerics.compiled import Floats
 from chipwatch.sensor.response import Complexes, Modes
-from chipwatch.tracking import regression
+from chipwatch.tracking import fit, regression
 from chipwatch.tracking.fit import Window
 from chipwatch.tracking.harmonics import Harmonics, rms_values
 from chipwatch.tracking.parameters import (
+    ARC,
     BEARS_ON,
     HIGHEST,
     KC,
     LAW,
     LOWEST,
+    PATH,
     PHASE,
     RADIAL_KC,
     RUNOUT,
@@ -41,16 +43,12 @@ class Limits:
     lowest_hz: float = 250.0  # a table dynamometer with a workpiece that rings lower is unfit for milling
     dampings: tuple[float, ...] = (0.025, 0.06, 0.13)  # that are searched
     damping_range: tuple[float, float] = (0.012, 0.4)
-    usual: tuple[float, float] = (
-        0.05,
-        0.4,
-    )  # damping and share; the next are their sigmas, the first as a log
+    # Damping and share; the next are their sigmas, the first as a log.
+    usual: tuple[float, float] = (0.05, 0.4)
     unusual: tuple[float, float] = (0.5, 0.5)
     most_share: float = 1.3
-    total_share: tuple[float, float] = (
-        1.0,
-        0.05,
-    )  # beyond the first, the sum of shares costs with this sigma
+    # Beyond the first, the sum of shares costs with this sigma.
+    total_share: tuple[float, float] = (1.0, 0.05)
     frequency_step: float = 0.02  # of the search, relative
     phases: int = 36  # searched, over the force's period
     starts: int = 4  # phases that are refined
@@ -62,7 +60,9 @@ class Limits:
 
 
 LIMITS = Limits()
-_FREE = np.array([a for a in range(SIZE) if a not in (SPEED, TREND) and BEARS_ON[a, :2].all()])
+_FREE = np.array(
+    [a for a in range(SIZE) if a not in (SPEED, TREND, *range(ARC.stop, PATH.stop)) and BEARS_ON[a, :2].all()]
+)
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,14 @@ class Problem:
     def linearise(self, parameters: Floats) -> None:
         geometry, steps = self.window.setup.geometry, max(256, 1 << (3 * self._orders.size).bit_length())
         rows, chips = np.empty((steps, geometry.columns)), np.empty(steps)
-        geometry.fill(np.arange(steps) * TURN / steps, parameters[RUNOUT], parameters[LAW], rows, chips)
+        geometry.fill(
+            np.arange(steps) * TURN / steps,
+            parameters[RUNOUT],
+            parameters[LAW],
+            rows,
+            chips,
+            parameters[PATH],
+        )
         linear = regression.linearise(rows, np.ones(steps, bool), 2, parameters, np.zeros(3), 1, steps)
         spectra = np.fft.rfft(np.concatenate([linear.predicted[:, None], linear.slopes[:, _FREE]], axis=1))
         spectra = rms_values(spectra[..., : self._orders.size]) / steps
@@ -151,6 +158,7 @@ class Problem:
     def _belief(self) -> tuple[Floats, Floats]:
         """Mean and sigma of the parameters. The zero is none of them: the modes would play with it."""
         mean, spread = self.first.copy(), spreads(1.0, abs(self.first[KC]) + 1, 1.0)
+        spread[ARC] = np.where(self.window.free_ends, fit.LIMITS.free_end_rad, spread[ARC])
         spread[PHASE] = 1e-6 if self.window.encoder else 1e3
         return mean[_FREE], spread[_FREE]
 

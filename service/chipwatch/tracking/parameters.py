@@ -1,6 +1,6 @@
 """The parameters that are fitted and tracked, block by block. The kernels take all they need from here.
 
-measured = zero + offset + force(angle, run-out, law) * (1 + trend * revolutions from the middle)
+measured = zero + offset + force(angle, run-out, path, law) * (1 + trend * revolutions from the middle)
 angle    = phase + speed * samples from the start
 """
 
@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from chipwatch.mechanics.discs import BY_ANGLE, BY_RUNOUT
+from chipwatch.mechanics.discs import BY_ANGLE, BY_PATH, BY_RUNOUT
 from chipwatch.mechanics.laws import EXPONENT_SPREADS, TYPICAL_EXPONENTS
 from chipwatch.numerics.compiled import Floats, kernel
 
@@ -49,11 +49,14 @@ def _direction(pair: int) -> tuple[Parameter, Parameter]:
 # The estimators take the blocks before LAW as given.
 ANGLE = _block(Parameter(1.0, column=BY_ANGLE), Parameter(0.02, "speed"))  # rad, and rad a sample
 RUNOUT = _block(*(Parameter(0.02, walk=2e-5, widest=0.02, typical=0.0, column=BY_RUNOUT + k) for k in (0, 2)))
+# Entry, exit, turn and feed, from those of the setup. They are held unless a fit sets them free.
+PATH = _block(*(Parameter(1e-7, column=BY_PATH + 2 * k) for k in range(4)))
 OFFSET = _block(*(Parameter(1.0, "force", channels=(c,)) for c in range(3)))  # N, from the measured zero
 LAW = _block(*_direction(0), *_direction(1), *_direction(2))  # kc and exponent: tangential, radial, axial
 TREND = _block(Parameter(0.1)).start  # share of the force, a revolution
 
 PHASE, SPEED, KC, RADIAL_KC, SIZE = ANGLE.start, ANGLE.start + 1, LAW.start, LAW.start + 2, len(_TABLE)
+ARC = slice(PATH.start, PATH.start + 2)
 SPREAD, WALK, WIDEST, TYPICAL, LOWEST, HIGHEST, COLUMN = (
     np.array([getattr(each, name) for each in _TABLE])
     for name in ("spread", "walk", "widest", "typical", "lowest", "highest", "column")

@@ -20,9 +20,8 @@ class ModelError:
     harmonic: float = 0.07  # of a harmonic that rings, however well modes seem to fit it
     hidden: float = 6.0  # times the variance that shows: error that mimics an offset leaves no residual
     offset_chi2: float = 12.0  # beyond which an offset that only the model implies is beyond doubt
-    faint_ripple: float = (
-        0.15  # of a revolution's noise: there the angle is never sharp, which biases exponents
-    )
+    # Of a revolution's noise: there the angle is never sharp, which biases exponents.
+    faint_ripple: float = 0.15
 
 
 MODEL_ERROR = ModelError()

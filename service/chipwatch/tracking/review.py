@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import Stateful
 from chipwatch.sensor.zero import Zero
-from chipwatch.tracking import acceptance, hypotheses
+from chipwatch.tracking import acceptance, engagement, hypotheses
 from chipwatch.tracking.fit import Fit, Window, converge, polish
 from chipwatch.tracking.parameters import OFFSET, PHASE, SPEED
 from chipwatch.tracking.tracker import Tracker
@@ -59,12 +59,7 @@ def _better(window: Window, tracker: Tracker) -> Fit | None:
     parameters = tracker.applied.copy()
     parameters[PHASE] -= parameters[SPEED] * len(window.samples)
     present = converge(Fit(window, parameters))
-    other = hypotheses.with_modes(window) if hypotheses.is_suspicious(present) else None
-    if (
-        other
-        and acceptance.points_right(other)
-        and acceptance.is_steady(other)
-        and hypotheses.beats(other, present)
-    ):
-        return polish(other.window, other, tracker.runout.tolist())
+    other = hypotheses.improved(window, present, depth=True) if hypotheses.is_suspicious(present) else None
+    if other and other is not present and acceptance.points_right(other) and acceptance.is_steady(other):
+        return polish(engagement.whole(window, other).window, other, tracker.runout.tolist())
     return None

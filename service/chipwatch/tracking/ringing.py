@@ -1,5 +1,7 @@
 """The model as the dynamometer would show it."""
 
+from copy import copy
+
 import numpy as np
 
 from chipwatch.config import MAX_MODES
@@ -22,6 +24,11 @@ class Ringing(Stateful):
     def __init__(self, teeth: int) -> None:
         self.force = np.zeros((2, 1, MAX_MODES, 2))
         self.slopes = np.zeros((2, SIZE + teeth, MAX_MODES, 2))
+
+    def copy(self) -> "Ringing":
+        other = copy(self)
+        other.force, other.slopes = self.force.copy(), self.slopes.copy()
+        return other
 
     def add_to_rows(self, setup: Setup, rows: Floats, law: Floats, period: float = 0.0) -> None:
         """With a `period`, in samples, these rows are taken to have been repeating all along."""

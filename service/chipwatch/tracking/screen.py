@@ -9,6 +9,7 @@ import numpy as np
 from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, force
 from chipwatch.numerics.compiled import Flags, Floats, kernel
 from chipwatch.numerics.state import stored
+from chipwatch.sensor.channels import ANGLE
 from chipwatch.tracking.repeating import locate, pattern
 
 # Entries of `memory`, which runs on from sample to sample.
@@ -17,16 +18,14 @@ SPIKE_RUN, OUTLIER_RUN, AGREEMENT, POWER, COLLAPSED, MEMORY = range(6)
 
 @dataclass(frozen=True)
 class Limits:
-    outlier_sigmas: float = (
-        5.0  # of the noise; with the next, the residual from which a lone sample is blunted
-    )
+    # Of the noise; with the next, the residual from which a lone sample is blunted.
+    outlier_sigmas: float = 5.0
     outlier_peaks: float = 0.02  # of the peak force, for a signal with next to no noise
     spike_sigmas: float = 8.0  # with the next, the residual that no error of the model explains
     spike_peaks: float = 2.0
     longest_spike: int = 3  # samples; more in a row are a real force
-    saturation_sigmas: float = (
-        2.0  # a sample predicted so near goes too: those that noise pulls back would bias
-    )
+    # A sample predicted so near goes too: those that noise pulls back would bias.
+    saturation_sigmas: float = 2.0
     collapse_share: float = 0.5  # of the predicted force
     collapse_sigmas: float = 3.0
     collapse_samples: float = 8.0  # at least, that a collapse is judged on; else a third of a tooth's pass
@@ -52,7 +51,7 @@ class Conditioned(NamedTuple):
         return cls(np.zeros(samples), rows, np.zeros(samples), ok, forces, use)
 
     def part(self, start: int, stop: int) -> "Conditioned":
-        return Conditioned._make(each[start:stop] for each in self)
+        return Conditioned._make([each[start:stop] for each in self])
 
 
 @stored
@@ -68,12 +67,29 @@ class Expected(NamedTuple):
     highest: Floats
 
 
+# The next three run for every block, so they take `Conditioned` and `Expected` as plain tuples: a named one
+# costs numba 4 µs a call.
+@kernel
+def set_angles(
+    angles: Floats, samples: Floats, phase: float, speed: float, start: int, encoder: bool
+) -> None:
+    for i in range(angles.size):
+        sent = encoder and not math.isnan(samples[i, ANGLE])
+        angles[i] = samples[i, ANGLE] if sent else phase + speed * (start + i)
+
+
 @kernel
 def admit(
-    samples: Floats, now: Conditioned, channels: int, law: Floats, expected: Expected, memory: Floats
+    samples: Floats,
+    rows: Floats,
+    ok: Flags,
+    channels: int,
+    law: Floats,
+    expected: tuple[Floats, ...],
+    memory: Floats,
 ) -> tuple[int, int]:
     """Put the measurement into its rows, or clear those left out. Returns the spikes and the clipped."""
-    rows, ok, spikes, clipped = now.rows, now.ok, 0, 0
+    spikes = clipped = 0
     zero, sigma, _, _, widest, lowest, highest = expected
     for i in range(ok.size):
         ok[i] = not math.isnan(samples[i, 0])
@@ -107,12 +123,12 @@ def _has_collapsed(agreement: float, power: float) -> bool:
 @kernel
 def clean(
     samples: Floats,
-    now: Conditioned,
+    now: tuple[Floats, Floats, Floats, Flags, Floats, Flags],
     channels: int,
     threshold_mm: float,
     per_tooth: float,
     law: Floats,
-    expected: Expected,
+    expected: tuple[Floats, ...],
     repeating: Floats,
     memory: Floats,
 ) -> int:

@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from chipwatch.config import AxesConfig, CutConfig, ModesConfig, SessionConfig
-from chipwatch.mechanics.geometry import TURN, Geometry, reference_chip_mm
+from chipwatch.config import AxesConfig, CutConfig, ModesConfig, SessionConfig, ToolConfig
+from chipwatch.mechanics.geometry import TURN, Engagement, Geometry, reference_chip_mm
 from chipwatch.mechanics.laws import ForceLaw
 from chipwatch.numerics.compiled import Flags, Floats
+from chipwatch.protocol.commands import Conditions
+from chipwatch.protocol.results import Dynamometer
 from chipwatch.sensor import band_limit
 from chipwatch.sensor.response import Modes
 
@@ -21,6 +23,8 @@ class Limits:
     window_samples: int = 48_000
     error_values: float = 16.0  # independent values of the model error, a tooth and channel: a judgement
     ringing_decays: float = 4.0  # time constants, after which a mode no longer hides the zero
+    slight_speed: float = 0.003  # share by which an announced speed may differ, and be the same one
+    slight_feed: float = 0.03  # the same for the feed: a message that is late then does no harm
     softest_kc: float = 30.0  # N/mm²: less force is taken for air
     softest_share: float = 0.1  # of a configured starting value, which lowers that for foams and woods
 
@@ -36,6 +40,7 @@ class Setup:
     axes: AxesConfig
     modes: ModesConfig
     lost_teeth: int = 0  # one bit a tooth
+    engagement: Engagement | None = None  # where the force has shown it to be other than stated
 
     @classmethod
     def first(cls, config: SessionConfig) -> "Setup":
@@ -44,6 +49,29 @@ class Setup:
 
     def under(self, cut: CutConfig) -> "Setup":
         return replace(self, cut=cut)
+
+    def engaged(self, engagement: Engagement) -> "Setup":
+        return replace(
+            self, engagement=None if engagement == Engagement.stated(self.tool, self.cut) else engagement
+        )
+
+    @property
+    def tool(self) -> ToolConfig:
+        return self.config.tool
+
+    @property
+    def follows_path(self) -> bool:
+        return self.config.follow_path and self.config.signal.frame == "machine"
+
+    def can_wait_for(self, other: "Setup") -> bool:
+        """It differs only as a control's reports do: in the feed, and a little in the speed."""
+        reported = {key: getattr(other.cut, key) for key in ("feed_per_tooth_mm", "spindle_rpm")}
+        same_speed = abs(other.cut.spindle_rpm / self.cut.spindle_rpm - 1) < LIMITS.slight_speed
+        same_rest = self.under(self.cut.model_copy(update=reported)) == other
+        return same_speed and same_rest and (self.follows_path or self.is_nearly(other))
+
+    def is_nearly(self, other: "Setup") -> bool:
+        return abs(other.cut.feed_per_tooth_mm / self.cut.feed_per_tooth_mm - 1) < LIMITS.slight_feed
 
     def without(self, tooth: int) -> "Setup":
         return replace(self, lost_teeth=self.lost_teeth | 1 << tooth)
@@ -75,7 +103,16 @@ class Setup:
     @cached_property
     def geometry(self) -> Geometry:
         tool, frame, step = self.config.tool, self.config.signal.frame, TURN / self.samples_per_turn
-        return Geometry(tool, self.cut, self.law, frame, self.feed_direction_deg, step, self.lost_teeth)
+        return Geometry(
+            tool,
+            self.cut,
+            self.law,
+            frame,
+            self.feed_direction_deg,
+            step,
+            self.lost_teeth,
+            found=self.engagement,
+        )
 
     @cached_property
     def per_tooth(self) -> float:
@@ -115,6 +152,10 @@ class Setup:
     @cached_property
     def rings(self) -> bool:
         return bool(self.modes.x or self.modes.y)
+
+    @cached_property
+    def published_modes(self) -> Dynamometer:
+        return Dynamometer.model_validate({"modes": self.modes.model_dump()})
 
     @cached_property
     def filters(self) -> list[Modes]:
@@ -161,3 +202,15 @@ class Setup:
         return min(
             LIMITS.softest_kc, max(LIMITS.softest_share * given.get("kt", given.get("ktc", math.inf)), 1e-3)
         )
+
+
+def announced(setup: Setup, cut: CutConfig, given: Conditions, feed_direction_deg: float | None) -> Setup:
+    """The setup under `cut`. What has just been `given` takes the place of what was found."""
+    cut = cut.over_arc(setup.tool)
+    found, stated = setup.geometry.engagement, Engagement.stated(setup.tool, cut)
+    ends = stated if given.sets_arc or setup.engagement is None else found
+    depth = stated if given.axial_depth_mm else found
+    turned = found.turned if feed_direction_deg is None else 0.0
+    direction = setup.feed_direction_deg if feed_direction_deg is None else feed_direction_deg
+    setup = replace(setup, cut=cut, feed_direction_deg=direction)
+    return setup.engaged(Engagement(ends.entry, ends.exit, depth.axial_depth_mm, turned))

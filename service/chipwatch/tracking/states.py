@@ -21,6 +21,7 @@ class State(StrEnum):
     UNEXPLAINED = auto()  # the angle is tracked, but the model misses most of the force
     UNZEROED = auto()  # a constant force and no measured zero: it may be the amplifier's
     LEAVING = auto()  # the force falls: an exit, unless it settles
+    FOLLOWING = auto()  # the engagement or the feed is moving: it is followed, and the law is held
     CHANGED = auto()  # new conditions were announced, and no sample has come since
     SETTLING = auto()  # a machine takes a moment to reach what was announced
     COASTING = auto()  # too few samples to correct the angle by
@@ -47,6 +48,7 @@ class Trigger(Enum):
     TOO_FEW_SAMPLES = auto()
     CUT_ANNOUNCED = auto()
     ADAPTED = auto()
+    PATH_MOVES = auto()
     HOLD = auto()
     RESUME = auto()
 
@@ -82,6 +84,11 @@ _LOST = results.Notice(
 _HELD = results.Notice(
     code="load_changing", message="The force has changed abruptly. The estimates are held."
 )
+_MOVING = results.Notice(
+    code="load_changing",
+    message="The engagement or the feed is changing, as in a corner, an entry or an exit. "
+    "The estimates are held.",
+)
 _NO_LOCK, _NO_FIT = Paused("the tool's angle has not been found"), Paused("the force does not fit the model")
 _ANNOUNCED = Paused("the cutting conditions keep changing")
 
@@ -98,6 +105,7 @@ RULES = {
     State.UNEXPLAINED: Rule("tracking", _NO_FIT, feeds_estimators=True),
     State.UNZEROED: Rule("tracking", Paused("the zero has not been measured in air"), feeds_estimators=True),
     State.LEAVING: Rule("tracking", Paused("the force keeps falling"), feeds_estimators=True),
+    State.FOLLOWING: Rule("tracking", Paused("the engagement or the feed keeps changing"), warning=_MOVING),
     State.CHANGED: Rule("tracking", _ANNOUNCED, feeds_estimators=True),
     State.SETTLING: Rule("tracking", _ANNOUNCED, feeds_estimators=True),
     State.COASTING: Rule("tracking", Paused("too many samples are missing"), feeds_estimators=True),
@@ -130,6 +138,7 @@ _STEPS: dict[Trigger, list[tuple[frozenset[State] | set[State], State]]] = {
     Trigger.TOO_FEW_SAMPLES: [(LOCKED - {State.HOLDING, State.CHANGED}, State.COASTING)],
     Trigger.CUT_ANNOUNCED: [(LOCKED, State.CHANGED)],
     Trigger.ADAPTED: [(LOCKED, State.SETTLING)],
+    Trigger.PATH_MOVES: [(_ANY - {State.ON_HOLD}, State.FOLLOWING)],
     Trigger.HOLD: [(_ANY, State.ON_HOLD)],
     Trigger.RESUME: [({State.ON_HOLD}, State.AIR)],
 }
@@ -152,6 +161,11 @@ class Machine(Stateful):
             self.state in LOCKED,
             RULES[self.state].public == "air",
         )
+
+    @property
+    def steady(self) -> bool:
+        """Locked, and on a cut whose engagement stands still."""
+        return self.locked and self.state is not State.FOLLOWING
 
     def fire(self, trigger: Trigger) -> None:
         self.resume({"state": step(self.state, trigger)})

@@ -1,21 +1,33 @@
 """Tracking the angle: condition each sample as it comes, and fit and learn from each revolution."""
 
 import math
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from chipwatch.mechanics.discs import ONE, forces
+from chipwatch.mechanics.geometry import TURN, Engagement
 from chipwatch.numerics.compiled import Flags, Floats
 from chipwatch.numerics.state import Stateful
-from chipwatch.sensor import band_limit, channels
+from chipwatch.sensor import band_limit
 from chipwatch.sensor.zero import Zero
 from chipwatch.tracking import kalman, regression, revolution, screen, zero_step
 from chipwatch.tracking.fit import Fit
 from chipwatch.tracking.kalman import MOTION, Filter, Weighting
-from chipwatch.tracking.parameters import BEARS_ON, KC, LAW, OFFSET, PHASE, RUNOUT, SIZE, SPEED, TREND
+from chipwatch.tracking.parameters import (
+    ARC,
+    BEARS_ON,
+    KC,
+    LAW,
+    OFFSET,
+    PATH,
+    PHASE,
+    RUNOUT,
+    SIZE,
+    SPEED,
+    TREND,
+)
 from chipwatch.tracking.regression import MODEL_ERROR, Equations
 from chipwatch.tracking.repeating import RepeatingError
 from chipwatch.tracking.revolution import RevolutionFit
@@ -90,9 +102,18 @@ class Tracker(Stateful):
 
     def _start_revolution(self) -> None:
         self._memory, self._band = self.first_memory.copy(), self.first_band.copy()
-        self._ringing = deepcopy(self.first_ringing) if self.setup.rings else self.first_ringing
+        self._ringing = self.first_ringing.copy() if self.setup.rings else self.first_ringing
         self.applied = self.filter.belief.applied
         self.law, self.runout, self.variance = self.applied[LAW], self.applied[RUNOUT], self.expected.sigma**2
+
+    @property
+    def engagement(self) -> Engagement:
+        found, (entry, exit) = self.setup.geometry.engagement, self.applied[ARC].round(5).tolist()
+        return found._replace(entry=max(found.entry + entry, 0.0), exit=min(found.exit + exit, math.pi))
+
+    @property
+    def rpm(self) -> float:
+        return self.filter.mean_speed * self.setup.config.signal.sample_rate_hz * 60 / TURN
 
     @property
     def collapsed(self) -> bool:
@@ -183,28 +204,35 @@ class Tracker(Stateful):
 
     def condition(self, samples: Floats, start: int) -> tuple[Conditioned, Counts]:
         """Condition the revolution's samples from `start` on."""
-        geometry, now = self.setup.geometry, self.current.part(start, start + len(samples))
-        now.angles[:] = self.applied[PHASE] + self.applied[SPEED] * np.arange(start, start + len(samples))
-        if self.encoder:
-            np.copyto(now.angles, samples[:, channels.ANGLE], where=~np.isnan(samples[:, channels.ANGLE]))
+        setup, now = self.setup, self.current.part(start, start + len(samples))
+        screen.set_angles(
+            now.angles, samples, self.applied.item(PHASE), self.applied.item(SPEED), start, self.encoder
+        )
         if self.mean_only:
-            now.rows[:], now.chips[:] = geometry.mean_row, geometry.table[1].mean()
+            now.rows[:], now.chips[:] = setup.geometry.mean_row, setup.geometry.table[1].mean()
         else:
-            geometry.fill(now.angles, self.runout, self.law, now.rows, now.chips)
-            if self.setup.rings:
-                self._ringing.add_to_rows(self.setup, now.rows, self.law)
-        spikes, clipped = screen.admit(samples, now, self.channels, self.law, self.expected, self._memory)
-        band_limit.apply(self.setup.sections, self._band, now.rows)
+            setup.geometry.fill(now.angles, self.runout, self.law, now.rows, now.chips, self.applied[PATH])
+            if setup.rings:
+                self._ringing.add_to_rows(setup, now.rows, self.law)
+        spikes, clipped = screen.admit(
+            samples, now.rows, now.ok, self.channels, self.law, self.expected[:], self._memory
+        )
+        if setup.sections.size:
+            band_limit.apply(setup.sections, self._band, now.rows)
         return now, Counts(self._clean(samples, now, self.expected), spikes, clipped)
 
     def _clean(self, samples: Floats, now: Conditioned, expected: Expected) -> int:
-        threshold_mm, per_tooth, sums = (
-            self.setup.config.chip_threshold_mm,
-            self.setup.per_tooth,
-            self.repeating.sums,
-        )
+        threshold_mm, per_tooth = self.setup.config.chip_threshold_mm, self.setup.per_tooth
         return screen.clean(
-            samples, now, self.channels, threshold_mm, per_tooth, self.law, expected, sums, self._memory
+            samples,
+            now[:],
+            self.channels,
+            threshold_mm,
+            per_tooth,
+            self.law,
+            expected[:],
+            self.repeating.sums,
+            self._memory,
         )
 
     def for_estimators(self, now: Conditioned) -> tuple[Floats, Floats, Flags]:
@@ -284,7 +312,7 @@ class Tracker(Stateful):
             update=update,
         )
 
-    def follow_zero(self, fit: RevolutionFit) -> bool:
+    def follow_zero(self, fit: RevolutionFit, path_moved: bool) -> bool:
         """Look for a step of the zero. Returns whether the revolution's fit is void.
 
         The revolution in which the mean jumps is part old and part new, so the next one decides.
@@ -297,7 +325,7 @@ class Tracker(Stateful):
             return False
         if just_jumped and jump.is_zero:
             zero.step(jump.force_n, noise / usable)
-        elif just_jumped:
+        elif just_jumped and not path_moved:
             zero.suspected, self.learned = (math.sqrt(zero.suspected) + math.hypot(*jump.force_n[:2])) ** 2, 0
         return jump.is_zero or not just_jumped
 
@@ -324,7 +352,7 @@ class Tracker(Stateful):
             zero, count = revolution.zero_between_teeth(
                 fit.linear.residual, self.expected.zero, now.angles, now.ok, free
             )
-            if count:
+            if count and not (self.setup.follows_path and self.jumped):
                 self._zero.observe(zero, self.noise / count)
         self.kc, self.learned = fit.kc, self.learned + 1
         self.loads += LIMITS.fade * (fit.teeth.measured - self.loads)
@@ -354,6 +382,11 @@ class Tracker(Stateful):
         self.first_memory = np.zeros(screen.MEMORY) if self.collapsed else self._memory
         self.first_band, self.first_ringing = self._band, self._ringing
         self._start_revolution()
+
+    def retune(self, setup: Setup) -> None:
+        """Go on, between two revolutions, under conditions so little changed that nothing is forgotten."""
+        self.setup, self.programmed_rpm = setup, setup.cut.spindle_rpm
+        self.current = Conditioned.empty(setup.revolution, setup.geometry.columns)
 
     def change(self, setup: Setup, saturation: Floats) -> None:
         """Go on under new conditions, between two revolutions, keeping angle, run-out and coefficients."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from chipwatch_sim.coefficients import EXPONENTS, Floats, Values
 from chipwatch_sim.cutter import ROUNDING, TURN, Cutter
-from chipwatch_sim.part.program import Operation, Rate, Step, top_radius
+from chipwatch_sim.part.program import Operation, Rate, Step
 from chipwatch_sim.part.stock import Stock
 from chipwatch_sim.scenario import Scenario
 from chipwatch_sim.timeline import Indices, Timeline
@@ -26,7 +26,7 @@ class PathCutter(Cutter):
         super().__init__(
             tool.replace(path=None, operations=(), broken_tooth=broken_tooth), tool.session_config().cut
         )
-        radii = [top_radius(tool), *(disc.radius for disc in self._discs)]
+        radii = [tool.effective_radius(tool.axial_depth_mm), *(disc.radius for disc in self._discs)]
         self._radii, (self._top, *self._layers) = np.unique(radii, return_inverse=True)
         self._stock = Stock(operation.layout, self._radii, self._feed_per_turn / STATIONS_PER_REVOLUTION)
 
@@ -203,7 +203,7 @@ class Machining:
         total = cutter.forces_over(arc, (angle + heading) % TURN, feed_per_turn, values, since_break)
 
         entry, leaving, gap_from, gap_to = cutter.widest(arc)
-        stated = math.acos(max(1 - 2 * tool.radial_depth_mm / tool.diameter_mm, -1))
+        stated = math.acos(max(1 - tool.radial_depth_mm / tool.effective_radius(tool.axial_depth_mm), -1))
         engaged = np.nan_to_num(leaving - entry) - np.nan_to_num(gap_to - gap_from)
         turn = math.radians(scenario.feed_direction_deg)
         position = (x + 1j * y) * complex(math.cos(turn), math.sin(turn))

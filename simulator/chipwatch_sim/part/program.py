@@ -213,20 +213,13 @@ def _operation(scenario: "Scenario") -> Operation:
         _require(len(hole) == 3 and hole[2] > 0, "holes_mm: a hole is an x, a y and a diameter")
     _require(1 <= scenario.corner_feed_percent <= 100, "corner_feed_percent must lie within [1, 100]")
     _require(scenario.layers >= 1 and scenario.tool_number >= 1, "layers and tool_number must be at least 1")
-    radius = top_radius(scenario)
+    radius = scenario.effective_radius(scenario.axial_depth_mm)
     rows = 8 * max(stock or [20 * radius]) / min(scenario.radial_depth_mm, radius)
     _require(rows * scenario.layers < MOST_MOVES, "stock_mm and layers ask for too many passes")
     holes = [Hole(*hole) for hole in scenario.holes_mm]
     layout = lay_out(path, radius, scenario.radial_depth_mm, stock, holes, scenario.direction == "up")
     _require(bool(layout.passes), "path needs two different points in a row")
     return Operation(scenario, layout)
-
-
-def top_radius(scenario: "Scenario") -> float:
-    """Of the tool at the top of the layer: half of the effective diameter."""
-    corner = scenario.corner_radius_mm
-    below = max(corner - scenario.axial_depth_mm, 0.0)
-    return scenario.diameter_mm / 2 - corner + math.sqrt(corner**2 - below**2)
 
 
 def _require(condition: bool, message: str) -> None:
