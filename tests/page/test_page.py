@@ -109,6 +109,21 @@ def test_a_warnings_advice_is_applied_with_a_button_and_the_ringing_then_shows(v
     assert tab.call("response", "(m, mode) => m.gain([mode], 800)", half) == pytest.approx(25.25**0.5)
 
 
+def test_the_engaged_arc_and_the_path_are_drawn(visit, service, client):
+    session_id = recorded(client, CUT)
+    engagement = client.coefficients(session_id).engagement
+    tab = visit(service, session_id)
+    tab.press("Path", "tab")
+    expect(tab.field("engagement")).to_contain_text(
+        f"{engagement.entry_deg:.0f}°, {engagement.exit_deg:.0f}°"
+    )
+    expect(tab.page.get_by_role("img", name="The path")).to_be_visible()
+    points = [{"time_s": t, "engagement": {"feed_direction_deg": 90 * (t > 1)}} for t in range(4)]
+    assert tab.call("path", "(m, points) => m.travel(points, 10).at(-1).to", points) == pytest.approx(
+        [10, 20]
+    )
+
+
 def test_an_alarm_comes_first_with_its_time_and_never_beside_no_warnings(visit, service, client):
     healthy = new_session(client, CUT.session_config())
     worn = recorded(

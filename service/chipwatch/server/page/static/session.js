@@ -9,6 +9,7 @@ import { forceTab } from "./force.js";
 import { describeCut, sentence, titleOf } from "./format.js";
 import { backLink, notice, readOnlyTag, topBar, writeButton } from "./frame.js";
 import { messages } from "./messages.js";
+import { pathTab } from "./path.js";
 import { predictTab } from "./predict.js";
 import { signalTab } from "./signal.js";
 import { tiles } from "./tiles.js";
@@ -20,6 +21,7 @@ const TABS = {
   Trend: trendTab,
   Coefficients: coefficientsTab,
   Force: forceTab,
+  Path: pathTab,
   Signal: signalTab,
   Tools: toolsTab,
   Predict: predictTab,

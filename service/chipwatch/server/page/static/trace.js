@@ -25,7 +25,17 @@ export class Trace {
   add(estimate) {
     const { index, time_s, estimators, wear, samples, tool_id: toolId = null } = estimate;
     const live = isFollowing(estimate);
-    this.#put({ index, time_s, estimators, wear, toolId, missing: samples.missing, live });
+    this.#put({
+      engagement: estimate.engagement,
+      inAir: estimate.state === "air",
+      index,
+      time_s,
+      estimators,
+      wear,
+      toolId,
+      missing: samples.missing,
+      live,
+    });
   }
 
   /** Put stored estimates before the live ones that came while they were loading. */
