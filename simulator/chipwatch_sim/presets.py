@@ -45,6 +45,13 @@ def demo(**timing: Any) -> Scenario:
     )
 
 
+def contour(**timing: Any) -> Scenario:
+    """The same tool and life, round the outside of one part after another."""
+    return demo(**timing).replace(
+        path="contour", stock_mm=(90, 60), pauses=[], changes=[], transition="abrupt"
+    )
+
+
 def part(**timing: Any) -> Scenario:
     """Three tools on one part in steel. The second wears out, and the first comes back as sharp as it was."""
     pocket: dict[str, Any] = {
@@ -83,4 +90,4 @@ def part(**timing: Any) -> Scenario:
     ).replace(**timing)
 
 
-PRESETS: dict[str, Callable[..., Scenario]] = {"paper": paper, "demo": demo, "part": part}
+PRESETS: dict[str, Callable[..., Scenario]] = {"paper": paper, "demo": demo, "contour": contour, "part": part}

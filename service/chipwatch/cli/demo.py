@@ -48,8 +48,8 @@ def demo(
             raise _failure(log)
 
         typer.echo(f"The live page is at {url}/")
-        typer.echo("A three-flute end mill cuts steel: no encoder, run-out, a drifting amplifier, noise.")
-        flags = ["--preset", "demo", "--duration-s", str(duration_s), *(["--fast"] if fast else [])]
+        typer.echo("An end mill cuts round steel parts: no encoder, run-out, a drifting amplifier, noise.")
+        flags = ["--preset", "contour", "--duration-s", str(duration_s), *(["--fast"] if fast else [])]
         flags += ["--url", url, "--session", "demo", "--name", "Demo: new to worn"]
         simulator = stack.enter_context(_running(["chipwatch_sim", "stream", *flags]))
         while simulator.poll() is None and service.poll() is None:

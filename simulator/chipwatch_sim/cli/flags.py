@@ -241,7 +241,11 @@ def _parameters() -> list[inspect.Parameter]:
     )
     keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
     parameters = [
-        keyword("preset", default="paper", annotation=Annotated[Literal["paper", "demo", "part"], choice])
+        keyword(
+            "preset",
+            default="paper",
+            annotation=Annotated[Literal["paper", "demo", "contour", "part"], choice],
+        )
     ]
     for panel, flags in FLAGS.items():
         for name, text in flags.items():

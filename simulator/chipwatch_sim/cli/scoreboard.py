@@ -60,9 +60,9 @@ class Scoreboard:
 def line(estimate: Estimate, truth: Record) -> str:
     """The lead's estimate against the truth of the record's last sample."""
     lead, wear = estimate.estimators[estimate.lead], estimate.wear
-    true_kc = truth.kc[-1]
     chip_mm = truth.reference_chip_mm[-1] if wear is None else wear.baseline_chip_mm
     now = {name: values[-1] for name, values in truth.coefficients.items()}
+    true_kc = specific_force(now, "t", estimate.reference_chip_mm)
 
     def true_wear(axis: Literal["t", "r"]) -> str:
         worn, sharp = (
