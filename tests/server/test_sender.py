@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from chipwatch.errors import InputError
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.frame import encode_frame
 from chipwatch.server.sender import Numbering, Sender
@@ -98,6 +99,16 @@ def test_a_leap_in_mid_stream_is_refused_until_it_has_lasted(service, client, se
     assert [reply["next_index"] for reply in replies] == [block.index + 500 for block in leapt[10:]]
     assert replies[0]["index_offset"] == client.session(session).index_offset
     assert_went_on(client, session, 45_000)
+
+
+def test_a_leap_lasts_also_if_only_the_first_piece_of_each_block_is_seen(first, second):
+    sender = Sender(Numbering(), 10_000)
+    sender.taken(first[0], sender.place(first[0], 0, 0), 0, 0)
+    pieces = [replace(block, forces=block.forces[:, :100]) for block in shifted(second, WEEKEND)]
+    for piece in pieces[:10]:
+        with pytest.raises(InputError, match="leaves a gap"):
+            sender.place(piece, 500, 0)
+    assert sender.place(pieces[10], 500, 0).block.index == 500 + 5000 + 10_000
 
 
 def test_a_resend_of_any_length_and_form_changes_nothing_and_a_long_one_is_said(

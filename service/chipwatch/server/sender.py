@@ -24,6 +24,7 @@ _WARNING_S = 60.0
 _RESEND_S = 600.0  # before what was called durable: acknowledgements get lost with their connection
 _LATE_S = 1.0  # a block this little behind may have been overtaken, or be part of an ordinary resend
 _STRAY_S = 0.5  # a stream that leaps ahead is refused for so long, in case it is a corrupt index
+_UNSEEN_S = 60.0  # a long block comes in pieces, and none follows one that was refused
 _NOTICEABLE_S = 0.01  # of refused samples
 _PAUSE_S = 600.0  # after so long a silence, as on a new connection, a leap is taken at once
 _PREVIOUS_S = 3600.0  # how long blocks from before a restart may still be resent
@@ -199,6 +200,8 @@ class Sender:
         return self._follows_passed(block) or count.may_be_resent(block.index, expected, self._rate_hz)
 
     def _check_leap(self, block: Block, expected: int, silent_s: float) -> None:
+        if self._passed and 0 < block.index - self._passed.stop <= _UNSEEN_S * self._rate_hz:
+            self._passed = range(self._passed.start, block.index)
         refused = block.index - self._passed.start if self._follows_passed(block) else 0
         if self._opening or silent_s > _PAUSE_S or refused >= _STRAY_S * self._rate_hz:
             return
