@@ -147,7 +147,8 @@ class Identification(Locks):
         if fit and tooth is None:
             follows, reported = self.setup.follows_path and not tracker.mean_only, self.feed_is_reported
             moved = follows and (not fit.matches or self.departure.has_moved(tracker, fit, reported))
-            stepped = not self.excused and not self.rollback.provisional and tracker.follow_zero(fit, moved)
+            was_steady = not (self.excused or self.rollback.provisional or self.exits.falling)
+            stepped = was_steady and tracker.follow_zero(fit, moved)
         if moved and not stepped:
             self._depart()
             self._close(len(samples))

@@ -104,7 +104,7 @@ class PathFollower(Stateful):
 
     STATE = (
         "mean", "covariance", "recent", "held", "resting", "numbering", "followed", "offset",
-        "samples", "numbered", "from_air", "power", "is_usual",
+        "samples", "numbered", "from_air", "power", "is_usual", "level", "level_age",
     )  # fmt: skip
 
     def __init__(self) -> None:
@@ -115,6 +115,7 @@ class PathFollower(Stateful):
         self.samples, self.from_air, self.numbered = 0, False, False  # of the last revolution; the teeth
         self.is_usual = True  # the last lock's direction is, or else its ratio of the forces is the old one
         self.power = 0.0  # measured over predicted, in the last revolution that was not followed
+        self.level, self.level_age = 0.0, 0  # the fitted over the announced feed, as a log; and since when
         self.numbering = np.zeros((2, 3))  # normal equations for the run-out
 
     @classmethod
@@ -211,7 +212,13 @@ class PathFollower(Stateful):
 
     def _note_rest(self, window: Window) -> None:
         """A slow turn shows only over many revolutions, so all that are kept must agree with the last few."""
-        count = LIMITS.resting_revolutions
+        count, level = (
+            LIMITS.resting_revolutions,
+            self.mean.item(_FEED) - _stated(window.setup).item(discs.FEED),
+        )
+        if abs(level - self.level) > LIMITS.same_feed + 2 * math.sqrt(self.covariance[_FEED, _FEED]):
+            self.level, self.level_age = level, 0
+        self.level_age += 1
         self.recent = [*self.recent, self.mean[_PATH].copy()][-LIMITS.kept_revolutions :]
         self.held = [*self.held, window.samples][-count:]
         sigmas, still = np.sqrt(self.covariance.diagonal()[_PATH]), len(self.held) == count
@@ -243,7 +250,7 @@ class PathFollower(Stateful):
         may_be_told = late_feed or (
             feed < 0 and not self.from_air
         )  # the first corner brings the first message
-        if differs and may_be_told and self.resting * setup.revolution_s < LIMITS.message_s:
+        if differs and may_be_told and self.level_age * setup.revolution_s < LIMITS.message_s:
             return None
         near, present = (
             LIMITS.usual_rad + sigmas[discs.TURNED] + LIMITS.turn_by_wear * abs(feed),
@@ -274,13 +281,12 @@ class PathFollower(Stateful):
         fit = engagement.settled(
             window, converge(Fit(replace(window, setup=moved, free_ends=(True, True)), parameters))
         )
-        if (
-            abs(entry - present.entry) + abs(exit - present.exit) < LIMITS.same_arc_rad
-            and fit.window.setup != setup
-        ):
-            same = converge(Fit(window, parameters))
+        near_last = abs(entry - present.entry) + abs(exit - present.exit) < LIMITS.same_arc_rad
+        if (near_last or differs) and fit.window.setup != setup:  # a law that has changed bends the arc
+            same = (differs and acceptance.candidate(window)) or converge(Fit(window, parameters))
             bent = [abs(each.parameters[LAW][1] - parameters[LAW][1]) for each in (same, fit)]
-            if bent[0] < bent[1] + LIMITS.bent_exponent and not hypotheses.is_other_arc(window, fit, same):
+            keeps_law = differs or bent[0] < bent[1] + LIMITS.bent_exponent
+            if keeps_law and not hypotheses.is_other_arc(window, fit, same):
                 fit = same
         fits = fit.model_error < (2 * last.model_error + LIMITS.searched) * fit.force_rms**2 or differs
         if not (fits and acceptance.is_steady(fit) and acceptance.is_plausible(setup, fit.kc)):
