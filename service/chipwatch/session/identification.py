@@ -168,7 +168,6 @@ class Identification(Locks):
             self._coast()
         elif stepped:
             self.machine.fire(Trigger.REJECTED)
-            self.rollback.back_to_steady()
             self._roll_back()
             self.rejections.teeth, self.wear.tool.recent = [], []
         elif accepted:
