@@ -62,7 +62,7 @@ def line(estimate: Estimate, truth: Record) -> str:
     lead, wear = estimate.estimators[estimate.lead], estimate.wear
     chip_mm = truth.reference_chip_mm[-1] if wear is None else wear.baseline_chip_mm
     now = {name: values[-1] for name, values in truth.coefficients.items()}
-    true_kc = specific_force(now, "t", estimate.reference_chip_mm)
+    true_kc = float(specific_force(now, "t", estimate.reference_chip_mm))
 
     def true_wear(axis: Literal["t", "r"]) -> str:
         worn, sharp = (
