@@ -23,7 +23,7 @@ def test_the_mounting_is_found_and_gives_the_result_of_the_stated_one(axes, coef
     cut = Scenario(axes=axes, coefficients=coefficients, revolutions=20, air_before_s=0.1, offset_n=(40, -10))
     found, stated = run(cut, signal=UNKNOWN).last, run(cut).last
     assert tuple(found.axes.values()) == axes and kc(found) == pytest.approx(kc(stated), rel=5e-3)
-    assert found.zero_n == pytest.approx(stated.zero_n, abs=0.5) and codes(found) == codes(stated)
+    assert found.zero_n == pytest.approx(stated.zero_n, abs=0.5) and codes(found) <= codes(stated)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -250,7 +250,11 @@ class PathFollower(Stateful):
         may_be_told = late_feed or (
             feed < 0 and not self.from_air
         )  # the first corner brings the first message
-        if differs and may_be_told and self.level_age * setup.revolution_s < LIMITS.message_s:
+        if (
+            differs
+            and may_be_told
+            and max(self.resting, self.level_age) * setup.revolution_s < LIMITS.message_s
+        ):
             return None
         near, present = (
             LIMITS.usual_rad + sigmas[discs.TURNED] + LIMITS.turn_by_wear * abs(feed),
