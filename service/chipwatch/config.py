@@ -1,8 +1,6 @@
 """A session's configuration: JSON over HTTP, or the same as TOML."""
 
-import difflib
 import math
-import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,7 +13,8 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
-from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
+
+from chipwatch.config_hints import INCHES, Sections, hinted
 
 MAX_TEETH = 24
 MAX_DISCS = 200
@@ -39,7 +38,7 @@ COEFFICIENTS: dict[Law, tuple[Coefficient, ...]] = {
 
 ALTERNATIVES = {"spindle_rpm": "cutting_speed_m_per_min", "feed_per_tooth_mm": "feed_mm_per_min"}
 """Keys of `cut`, and what may be given in their place. A change that gives either must drop the other."""
-_AGREEMENT = 0.02  # between the two, where both are given; a catalogue's figures are rounded
+AGREEMENT = 0.02  # between the two, where both are given; a catalogue's figures are rounded
 
 
 def _as_up_or_down(value: Any) -> Any:
@@ -156,7 +155,7 @@ def _as_rpm_and_feed_per_tooth(cut: Any, info: ValidationInfo) -> Any:
         stated = getattr(typed, key)
         if stated is None:
             plain[key] = float(f"{derived:.12g}")
-        elif abs(stated / derived - 1) > _AGREEMENT:
+        elif abs(stated / derived - 1) > AGREEMENT:
             raise ValueError(f"{key} is {stated:g}, but {formula} gives {derived:.4g}. Give only one of them")
 
     if speed := typed.cutting_speed_m_per_min:
@@ -383,7 +382,8 @@ class SessionConfig(Strict):
         try:
             return validate(data)
         except ValidationError as error:
-            raise ValidationError.from_exception_data(error.title, [*map(_hinted, error.errors())]) from None
+            errors = [hinted(each, _SECTIONS, ALTERNATIVES) for each in error.errors()]
+            raise ValidationError.from_exception_data(error.title, errors) from None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -410,6 +410,15 @@ class SessionConfig(Strict):
                 raise ValueError(f"initial_coefficients.{name} must lie within [0, 1]")
 
 
+_SECTIONS: Sections = {
+    "tool": ToolConfig,
+    "cut": TypedCut,
+    "signal": SignalConfig,
+    "monitoring": MonitoringConfig,
+    "": SessionConfig,
+}
+
+
 def check_cut(tool: ToolConfig, cut: CutConfig, sample_rate_hz: float) -> None:
     """Raise ValueError, naming the field, if this tool and sample rate cannot have this cut."""
     if (cut.entry_deg is None) != (cut.exit_deg is None):
@@ -418,65 +427,15 @@ def check_cut(tool: ToolConfig, cut: CutConfig, sample_rate_hz: float) -> None:
         raise ValueError("cut.exit_deg must lie at least 2 degrees beyond cut.entry_deg")
     if cut.radial_depth_mm > tool.diameter_mm and not math.isclose(cut.radial_depth_mm, tool.diameter_mm):
         hint = "Is it a percentage, or swapped with axial_depth_mm?"
-        hint = "Is the diameter in inches? " + _INCHES if tool.diameter_mm <= 2 else hint
+        hint = "Is the diameter in inches? " + INCHES if tool.diameter_mm <= 2 else hint
         raise ValueError(f"cut.radial_depth_mm is more than tool.diameter_mm. {hint}")
     if cut.radial_depth_mm < tool.diameter_mm / 1000:
         raise ValueError("cut.radial_depth_mm is less than a thousandth of tool.diameter_mm")
     samples = 60 * sample_rate_hz / cut.spindle_rpm
     if not MIN_SAMPLES_PER_REVOLUTION <= samples <= MAX_SAMPLES_PER_REVOLUTION:
-        hint = "Is the rate in kHz?" if samples < MIN_SAMPLES_PER_REVOLUTION else _A_CUTTING_SPEED
+        hint = "A cutting speed goes in cutting_speed_m_per_min"
+        hint = "Is the rate in kHz?" if samples < MIN_SAMPLES_PER_REVOLUTION else hint
         raise ValueError(
             f"cut.spindle_rpm and signal.sample_rate_hz give {samples:.4g} samples a revolution; "
             f"{MIN_SAMPLES_PER_REVOLUTION} to {MAX_SAMPLES_PER_REVOLUTION} are supported. {hint}"
         )
-
-
-_INCHES = "Lengths are in mm: multiply inches by 25.4"
-_A_CUTTING_SPEED = "A cutting speed goes in cutting_speed_m_per_min"
-_SHORTHANDS = {
-    "tool.diameter_mm": "d dia dc",
-    "tool.teeth": "z flutes inserts edges",
-    "cut.spindle_rpm": "n rpm speed spindle_speed",
-    "cut.cutting_speed_m_per_min": "vc cutting_speed",
-    "cut.feed_per_tooth_mm": "fz ft chip_load",
-    "cut.feed_mm_per_min": "f vf feed_rate feedrate",
-    "cut.axial_depth_mm": "ap ap_mm doc depth depth_mm",
-    "cut.radial_depth_mm": "ae ae_mm woc width width_mm stepover",
-    "signal.sample_rate_hz": "fs rate sampling_rate",
-}
-
-
-def _hinted(error: ErrorDetails) -> InitErrorDetails:
-    key, value, kind = str(error["loc"][-1]) if error["loc"] else "", error["input"], error["type"]
-    message, hint = error["msg"].removeprefix("Value error, "), ""
-    if kind == "extra_forbidden":
-        kind, message, hint = "unknown_key", "unknown key", _meant(key, error["loc"][:-1])
-    elif kind == "missing" and key in ALTERNATIVES:
-        hint = f"Or give {ALTERNATIVES[key]}"
-    elif kind == "less_than_equal" and key == "feed_per_tooth_mm":
-        hint = "A feed in mm/min goes in feed_mm_per_min"
-    elif kind == "literal_error" and key == "direction":
-        hint = "'conventional' and 'climb' will do too"
-    elif kind in ("float_parsing", "int_parsing") and isinstance(value, str):
-        inches = re.search(r'\d\s*(in|"|/\s*\d)', value[:40])
-        hint = _INCHES if inches else "Write the number alone, with a decimal point and no unit"
-    reason = PydanticCustomError(kind, "{reason}", {"reason": f"{message}. {hint}" if hint else message})
-    return InitErrorDetails(type=reason, loc=error["loc"], input=value)
-
-
-def _meant(key: str, section: tuple[int | str, ...]) -> str:
-    """What an unknown key was probably meant to be."""
-    sections: dict[str, type[BaseModel]] = {"tool": ToolConfig, "cut": TypedCut, "signal": SignalConfig}
-    sections |= {"monitoring": MonitoringConfig, "": SessionConfig}
-    homes = {name: home for home, model in sections.items() for name in model.model_fields}
-    word = key[:60].lower()
-    if re.search(r"(^|_)(in|inch|inches|ipm|ipt|sfm)($|_)", word):
-        return f"{_INCHES}, and for a cutting speed feet by 0.3048"
-    meant = [path.partition(".")[2] for path, words in _SHORTHANDS.items() if word in words.split()]
-    meant = meant or [name for name in homes if name.startswith(f"{word}_")]
-    meant = meant or difflib.get_close_matches(word, homes, n=1, cutoff=0.75)
-    if not meant or len(section) > 1:
-        return ""
-    home = homes[meant[0]]
-    place = "" if (home,) == (section or ("",)) else f" under [{home}]" if home else " above the first table"
-    return f"It belongs{place}" if meant == [key] and place else f"Is it {' or '.join(meant[:2])}{place}?"
