@@ -279,7 +279,7 @@ class Scenario:
                 self.frame == "machine" or not change.feed_direction_deg,
                 "changes: feed_direction_deg applies to the machine frame only",
             )
-            cut, previous = change.applied_to(cut), change.index
+            cut, previous = change.for_tool(config.tool, cut).applied_to(cut), change.index
             try:
                 check_cut(config.tool, cut, self.sample_rate_hz)
             except ValueError as error:

@@ -56,8 +56,10 @@ class Timeline:
 
     def _stretches(self) -> list[Stretch]:
         scenario = self._scenario
-        cut = scenario.session_config().cut
-        found = [self._stretch(0, cut, scenario.feed_direction_deg, scenario.start_angle_deg / 360, 0.0)]
+        config = scenario.session_config()
+        found = [
+            self._stretch(0, config.cut, scenario.feed_direction_deg, scenario.start_angle_deg / 360, 0.0)
+        ]
         for change in scenario.changes:
             last, start = found[-1], change.index or 0
             direction = change.feed_direction_deg
@@ -65,7 +67,7 @@ class Timeline:
             found.append(
                 self._stretch(
                     start,
-                    change.applied_to(last.cut),
+                    change.for_tool(config.tool, last.cut).applied_to(last.cut),
                     last.feed_direction_deg if direction is None else direction,
                     float(self.turns(last, at)[0]),
                     last.travel_mm + (start - last.start) * last.mm_per_sample,

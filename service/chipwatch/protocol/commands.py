@@ -1,10 +1,13 @@
 """What a user tells a running session, or asks of it."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from chipwatch.config import (
+    AGREEMENT,
+    ALTERNATIVES,
     NUMBER,
     ArcDeg,
     BaselineConfig,
@@ -16,11 +19,17 @@ from chipwatch.config import (
     ToolConfig,
     TypedDirection,
 )
+from chipwatch.errors import InputError
 from chipwatch.protocol.block import MAX_INDEX
 from chipwatch.protocol.life import MAX_POINTS, Life, ToolId, VbReading
 
 Index = Annotated[int, Field(ge=0, le=MAX_INDEX), NUMBER]
 _SLOWEST = {"spindle_rpm": 1, "feed_per_tooth_mm": 1e-4}
+_FASTEST = {"spindle_rpm": 500_000, "feed_per_tooth_mm": 10}
+# Left out of the JSON unless given, so that stored checksums of commands still match.
+_OtherForm = Annotated[
+    Annotated[float, Field(ge=0, le=1e6), NUMBER] | None, Field(exclude_if=lambda value: value is None)
+]
 
 
 class Conditions(Strict):
@@ -33,6 +42,33 @@ class Conditions(Strict):
     direction: TypedDirection | None = None
     entry_deg: ArcDeg | None = None
     exit_deg: ArcDeg | None = None
+    cutting_speed_m_per_min: _OtherForm = None
+    feed_mm_per_min: _OtherForm = None
+
+    def for_tool(self, tool: ToolConfig, cut: CutConfig, *, checked: bool = True) -> Self:
+        """With a cutting speed as rpm, and a feed in mm/min as a feed per tooth. `cut` is the one so far.
+
+        Unless `checked`, it refuses nothing: a command that has waited may meet another tool or speed.
+        """
+        if self.cutting_speed_m_per_min is None and self.feed_mm_per_min is None:
+            return self
+        plain: dict[str, float | None] = dict.fromkeys(ALTERNATIVES.values())
+
+        def settle(key: str, value: float) -> None:
+            stated, origin = getattr(self, key), f"{ALTERNATIVES[key]} gives a {key} of {value:.4g}"
+            if checked and stated is not None and not math.isclose(stated, value, rel_tol=AGREEMENT):
+                raise InputError("bad_cut", f"{origin}, not {stated:g}. Give only one of them")
+            slowest = 0 if isinstance(self, CutChange) else _SLOWEST[key]
+            if checked and not slowest <= value <= _FASTEST[key]:
+                raise InputError("bad_cut", f"{origin}; {_SLOWEST[key]:g} to {_FASTEST[key]:g} are supported")
+            plain[key] = min(float(f"{value:.12g}"), _FASTEST[key]) if stated is None else stated
+
+        if self.cutting_speed_m_per_min is not None:
+            settle("spindle_rpm", 1000 * self.cutting_speed_m_per_min / (math.pi * tool.diameter_mm))
+        if self.feed_mm_per_min is not None:
+            rpm = self.model_copy(update=plain).applied_to(cut).spindle_rpm
+            settle("feed_per_tooth_mm", self.feed_mm_per_min / (rpm * tool.teeth))
+        return self.model_copy(update=plain)
 
     @property
     def sets_arc(self) -> bool:

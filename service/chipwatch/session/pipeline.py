@@ -180,7 +180,7 @@ class Pipeline:
         return geometry, known
 
     def _checked(self, conditions: Conditions, tool: ToolConfig) -> CutConfig:
-        cut = conditions.applied_to(fitted_to(tool, self.cut)).over_arc(tool)
+        cut = conditions.for_tool(tool, self.cut).applied_to(fitted_to(tool, self.cut)).over_arc(tool)
         try:
             check_cut(tool, cut, self._rate)
         except ValueError as error:
@@ -230,6 +230,7 @@ class Pipeline:
 
     def _change_cut(self, change: CutChange) -> None:
         holds, session, direction = self.stream.holds, self.session, change.feed_direction_deg
+        change = change.for_tool(session.setup.config.tool, self.cut, checked=False)
         for key, stopped in change.stops().items():
             holds.pop(key, None)
             if stopped:
