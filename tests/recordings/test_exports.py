@@ -42,6 +42,15 @@ def test_an_oscilloscopes_export_keeps_its_names_units_and_rate(tmp_path, make):
     assert read(file, x=y, y=f"-{x}").is_exactly(np.array([FORCES[1], -FORCES[0]]))
 
 
+@pytest.mark.parametrize("make", ["Rigol", "Rigol with a counter"])
+def test_a_rigol_export_keeps_its_units_and_rate_with_its_columns_reversed(tmp_path, make):
+    rows = [line.split(",") for line in OSCILLOSCOPES[make][0]]
+    padded = (row + [""] * (len(rows[0]) - len(row)) for row in rows)
+    file = write_lines(tmp_path / "a.csv", [",".join(row[::-1]) for row in padded])
+    assert "taken as newtons" in read(file, x="CH1", y="CH2").warnings["unit"]
+    assert read(file, x="CH1", y="CH2", scale=100.0).is_exactly(FORCES)
+
+
 def test_catmans_names_and_units_are_found_far_above_the_samples(tmp_path):
     lines = ["HBM_CATMAN_DATAFILE_40", "", "CHANNELS: 3", "Time CH=1\tFx CH=2\tFy CH=3", "s\tkN\tkN"]
     lines += ["\t".join([text] * 3) for text in ["dt =0.1 ms", "0  Tare", "Sensor: None"] * 4]

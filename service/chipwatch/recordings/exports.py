@@ -40,13 +40,21 @@ def known_titles(above: list[Row]) -> Titles | None:
         if sum(bool(_CATMAN_CHANNEL.search(label)) for label in filled) > 1:
             return Titles([_CATMAN_CHANNEL.sub("", label) for label in labels], units)
         folded = [names.fold(label) for label in labels]
-        if ("start", "increment") in pairwise(folded) and (end := folded.index("start")) + 1 < len(units):
-            step = parse_either(units[end + 1]) or math.nan  # Rigol states it beside the units
-            rate = Rate(float(f"{1 / step:.10g}")) if 1e-12 < step < math.inf else None
-            return Titles(labels[:end], [unit if names.is_unit(unit) else "" for unit in units[:end]], rate)
+        if {"start", "increment"} in map(set, pairwise(folded)) and folded.index("increment") < len(units):
+            return _rigol(labels, units, folded.index("start"), folded.index("increment"))
         if folded[:1] == ["x-axis"]:  # Keysight, whose channels are named 1 to 4
             return Titles(labels, units)
     return None
+
+
+def _rigol(labels: list[str], units: list[str], start: int, increment: int) -> Titles:
+    """Two columns without samples hold the first time and the step, in the row of the units."""
+    step = parse_either(units[increment]) or math.nan
+    rate = Rate(float(f"{1 / step:.10g}")) if 1e-12 < step < math.inf else None
+    labels = ["" if i in (start, increment) else label for i, label in enumerate(labels)]
+    while labels and not labels[-1]:
+        labels.pop()
+    return Titles(labels, [unit if names.is_unit(unit) else "" for unit in units], rate)
 
 
 def side_header(rows: list[Row]) -> tuple[list[int], Titles] | None:
