@@ -38,7 +38,7 @@ services:
       - -c
       - >-
         echo "The live page is at http://127.0.0.1:${CHIPWATCH_PORT:-8000}/" &&
-        exec chipwatch-sim stream --url http://service:8000 --preset demo
+        exec chipwatch-sim stream --url http://service:8000 --preset contour
         --session demo --replace --name "Demo: new to worn"
     environment:
       CHIPWATCH_TOKEN: "${CHIPWATCH_TOKEN:-}"
@@ -112,7 +112,7 @@ services:
       - -c
       - >-
         echo "The live page is at http://127.0.0.1:8001/ and http://127.0.0.1:8002/" &&
-        exec chipwatch-sim stream --url http://node-a:8000,http://node-b:8000 --preset demo
+        exec chipwatch-sim stream --url http://node-a:8000,http://node-b:8000 --preset contour
         --session demo --replace --name "Demo: new to worn"
     depends_on:
       node-a:
