@@ -1,6 +1,7 @@
 """The page in Chromium, against the real service. The `visit` fixture checks the console and the hosts."""
 
 import csv
+import math
 import re
 import secrets
 import threading
@@ -118,10 +119,17 @@ def test_the_engaged_arc_and_the_path_are_drawn(visit, service, client):
         f"{engagement.entry_deg:.0f}°, {engagement.exit_deg:.0f}°"
     )
     expect(tab.page.get_by_role("img", name="The path")).to_be_visible()
-    points = [{"time_s": t, "engagement": {"feed_direction_deg": 90 * (t > 1)}} for t in range(4)]
-    assert tab.call("path", "(m, points) => m.travel(points, 10).at(-1).to", points) == pytest.approx(
-        [10, 20]
+    # 10 mm/s for a second, and then round a corner at half the feed, where the estimates are held.
+    tool, cut = {"diameter_mm": 10, "teeth": 2, "corner_radius_mm": 0}, {"radial_depth_mm": 10}
+    cut |= {"spindle_rpm": 3000, "axial_depth_mm": 2}
+    straight = {"engagement": {"feed_direction_deg": 0}, "chipMm": 0.2 / math.pi, "kc": 3000, "live": True}
+    corner = {"engagement": {"feed_direction_deg": 90}, "chipMm": 0.1 / math.pi, "kc": 3400, "live": False}
+    points = [{"time_s": t} | point for t, point in enumerate([straight, straight, corner, corner])]
+    assert tab.call("path", "(m, a) => m.travel(...a).at(-1).to", [points, tool, cut]) == pytest.approx(
+        [10, 10]
     )
+    held = tab.call("trends", "(m, points) => m.whileHeld(points, (point) => point.kc)", points)
+    assert held == [None, 3000, 3000, 3000]
 
 
 def test_an_alarm_comes_first_with_its_time_and_never_beside_no_warnings(visit, service, client):

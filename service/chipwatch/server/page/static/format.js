@@ -34,7 +34,7 @@ export function uncertain(value, std) {
 }
 
 export function rise(percent) {
-  return `${percent >= 0.05 ? "+" : ""}${fixed(percent, 1, "%")}`;
+  return `${percent >= 0.05 ? "+" : ""}${fixed(percent, percent < 99.95 ? 1 : 0, "%")}`;
 }
 
 export function duration(seconds) {

@@ -1,7 +1,7 @@
 // The tab of the tool's engagement: the arc that cuts now, and the path so far with kc along it.
 
 import { el, fill, setText, svg } from "./dom.js";
-import { figure, fixed, tableFeed } from "./format.js";
+import { figure, fixed, inUse } from "./format.js";
 import { facts } from "./frame.js";
 import { leadOf } from "./reading.js";
 
@@ -32,12 +32,29 @@ function arcPlot({ entry_deg, exit_deg, feed_direction_deg }) {
   );
 }
 
-/** Steps {from, to, kc} in mm. Moves in air are not seen, so a pass starts where the last one ended. */
-export function travel(points, mmPerS) {
+/** The mean of sin φ over the stated arc, which is the reference chip over the feed per tooth. */
+function chipPerFeed(tool, cut) {
+  const corner = tool.corner_radius_mm;
+  const below = Math.max(corner - cut.axial_depth_mm, 0);
+  const diameter = tool.diameter_mm - 2 * (corner - Math.sqrt(corner ** 2 - below ** 2));
+  const [entry, exit] =
+    cut.entry_deg == null
+      ? [0, Math.acos(Math.max(-1, 1 - (2 * cut.radial_depth_mm) / diameter))]
+      : [radians(cut.entry_deg), radians(cut.exit_deg)];
+  return (Math.cos(entry) - Math.cos(exit)) / (exit - entry);
+}
+
+/**
+ * Steps {from, to, kc} in mm. An estimate has no feed, but its reference chip tells the one announced by then.
+ * Moves in air are not seen, so a pass starts where the last one ended.
+ */
+export function travel(points, tool, cut) {
+  const perChip = tool.teeth / chipPerFeed(tool, cut) / 60;
   let [position, heading] = [[0, 0], null];
   return points.flatMap((point, i) => {
     heading = point.engagement?.feed_direction_deg ?? heading;
     if (!i || heading == null || point.inAir || points[i - 1].inAir) return [];
+    const mmPerS = perChip * point.chipMm * (point.rpm ?? cut.spindle_rpm);
     const [length, angle] = [mmPerS * (point.time_s - points[i - 1].time_s), radians(heading)];
     const from = position;
     position = [from[0] + length * Math.cos(angle), from[1] + length * Math.sin(angle)];
@@ -56,7 +73,8 @@ function pathPlot(steps) {
   const range = Math.max(Math.max(...known) - low, LEAST_RANGE * low);
   const shadeOf = (kc) =>
     kc == null ? "held" : Math.min(Math.floor((SHADES * (kc - low)) / range), SHADES - 1);
-  const lines = Object.entries(Object.groupBy(steps, ({ kc }) => shadeOf(kc))).map(([shade, some]) =>
+  const { held = [], ...shaded } = Object.groupBy(steps, ({ kc }) => shadeOf(kc));
+  const lines = [["held", held], ...Object.entries(shaded)].map(([shade, some]) =>
     svg("path", {
       "data-shade": shade,
       d: some.map(({ from, to }) => `M${from[0]} ${-from[1]}L${to[0]} ${-to[1]}`).join(""),
@@ -66,6 +84,7 @@ function pathPlot(steps) {
   const keys = Array.from({ length: known.length && SHADES }, (_, shade) =>
     el("span.key", { "data-shade": shade }, el("i"), figure(low + ((shade + 0.5) * range) / SHADES)),
   );
+  keys.push(el("span.key", { "data-shade": "held" }, el("i"), "held"));
   return {
     plot: svg("svg", { class: "polar travel", viewBox, role: "img", "aria-label": "The path" }, lines),
     keys,
@@ -95,24 +114,33 @@ export function pathTab(feed) {
     if (drawn === feed.revision) return;
     drawn = feed.revision;
     const { lead } = feed.estimate;
-    const points = feed.trace.points.map((point) => ({ ...point, kc: leadOf({ ...point, lead }).kc }));
-    const steps = travel(points, tableFeed(feed.info) / 60);
+    const { tool, tool_id: id = null } = inUse(feed.info);
+    const points = feed.trace.points
+      .filter((point) => point.toolId === id)
+      .map((point) => ({ ...point, kc: leadOf({ ...point, lead }).kc }));
+    const steps = travel(points, tool, feed.info.cut);
     const path = steps.length > 0 && pathPlot(steps);
     area.replaceChildren(path ? path.plot : unknown());
     legend.replaceChildren(...(path ? path.keys : []));
-    setText(size, path ? `kc along ${path.size}` : "");
+    setText(size, path ? `kc in N/mm², along ${path.size}` : "");
   }
   const node = el(
     "div.path",
     {},
-    el("figure.chart", {}, el("figcaption", {}, el("b", {}, "Engaged arc")), arc, list),
+    el(
+      "figure.chart",
+      {},
+      el("figcaption", {}, el("b", {}, "Engaged arc"), el("span.muted", {}, "the arrow is the feed")),
+      arc,
+      list,
+    ),
     el(
       "figure.chart",
       {},
       el("figcaption", {}, el("b", {}, "Path"), size),
       area,
       legend,
-      el("p.muted", {}, "A sketch, from the direction and the present feed. Moves in air are left out."),
+      el("p.muted", {}, "A sketch for the tool in use, from the feed and its direction, without moves in air."),
     ),
   );
   return { node, update, overTime: true };

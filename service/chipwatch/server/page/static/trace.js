@@ -28,6 +28,8 @@ export class Trace {
     this.#put({
       engagement: estimate.engagement,
       inAir: estimate.state === "air",
+      chipMm: estimate.reference_chip_mm,
+      rpm: estimate.spindle_rpm,
       index,
       time_s,
       estimators,

@@ -26,12 +26,18 @@ const unitOf = (name) => (isExponent(name) ? "" : name.endsWith("e") ? "N/mm" : 
 
 const whileLive = (points, pick) => points.map((point) => (point.live ? (pick(point) ?? null) : null));
 
-/** Held values, and the live one that each stretch of them starts from and ends at. */
-function whileHeld(points, pick) {
+/**
+ * Held values, and the live one that each stretch of them starts from and ends at. A feed that is announced
+ * meanwhile, as in a corner or a rapid, restates kc for another chip. That is no measurement, and is not drawn.
+ */
+export function whileHeld(points, pick) {
   const held = (point) => point && !point.live && pick(point) != null;
-  return points.map((point, i) =>
-    [points[i - 1], point, points[i + 1]].some(held) ? (pick(point) ?? null) : null,
-  );
+  let shown = null;
+  return points.map((point, i) => {
+    const restated = held(point) && shown && pick(shown) != null && point.chipMm !== shown.chipMm;
+    if (!restated) shown = point;
+    return [points[i - 1], point, points[i + 1]].some(held) ? (pick(shown) ?? null) : null;
+  });
 }
 
 function bandOf(tone, values, stds) {
