@@ -26,7 +26,7 @@ def path_figure(trace: Trace) -> str:
         return ""
     low = min(kc.values())
     width = max(max(kc.values()) - low, LEAST_RANGE * abs(low)) / SHADES
-    strokes = defaultdict(list)
+    strokes: dict[int | str, list[str]] = defaultdict(list, {"held": []})  # drawn first, underneath
     for start, end, point in steps:
         shade = min(int((kc[point.index] - low) / width), SHADES - 1) if point.index in kc else "held"
         strokes[shade].append(f"M{start.real:.5g},{-start.imag:.5g} {end.real:.5g},{-end.imag:.5g}")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from html import escape
 from importlib.metadata import version
 from importlib.resources import files
@@ -14,8 +15,10 @@ from chipwatch.analysis.outcome import Outcome
 from chipwatch.analysis.passes import Pass
 from chipwatch.analysis.path_figure import path_figure
 from chipwatch.analysis.response import gain
+from chipwatch.analysis.teaching import cutting_times_s
 from chipwatch.analysis.trace import MAX_POINTS, Trace
 from chipwatch.analysis.wording import INTERVAL, SIGMAS, facts, pass_table, set_up, unit_of
+from chipwatch.errors import InputError
 from chipwatch.protocol.results import Profile, Waveform
 from chipwatch.recordings.encoding import printable
 
@@ -112,6 +115,9 @@ def _wear(passes: Sequence[Pass]) -> str:
         return ""
     times = list(accumulate(each.end_s - each.start_s for each in passes))
     label = "Recorded cutting time, s"
+    if any(each.cutting_time_s is not None for each in passes):
+        with suppress(InputError):  # the table's times do not rise
+            times, label = [time_s / 60 for time_s in cutting_times_s(passes)], "The tool's cutting time, min"
     figures = [chart("kc, N/mm²", label, _both_kc(passes, times), width=_WIDE)]
     if len({each.reference_chip_mm for each in passes}) > 1:
         rises = [each.wear.kc_percent if each.wear else math.nan for each in passes]

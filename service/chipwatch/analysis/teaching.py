@@ -14,7 +14,7 @@ from chipwatch.protocol.life import MAX_POINTS, Life
 
 def life_of(passes: Sequence[Pass], tool: ToolConfig) -> Life:
     """The first pass is the new tool's, and the last the worn-out one's."""
-    ends_s = _ends_s(passes)
+    ends_s = cutting_times_s(passes)
     worn = [(end_s, each.wear) for end_s, each in zip(ends_s, passes, strict=True) if each.wear]
     if len(worn) < 2:
         raise InputError("no_life", "a life needs at least two passes of 35 steady revolutions or more")
@@ -34,7 +34,7 @@ def life_of(passes: Sequence[Pass], tool: ToolConfig) -> Life:
     )
 
 
-def _ends_s(passes: Sequence[Pass]) -> list[float]:
+def cutting_times_s(passes: Sequence[Pass]) -> list[float]:
     """The tool's cutting time at the end of each. Unless a file's is given, it follows on the one before."""
     ends_s: list[float] = []
     for file, group in groupby(passes, key=lambda each: each.file):
