@@ -1,32 +1,22 @@
 """The client and the simulator of the release, taken from git, against today's service."""
 
-import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
 
+from tests.support.release import ROOT, export_release, module_path
 from tests.support.service import clean_environment
-
-RELEASE = "d8d3cee"
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = folder / "release.tar"
-    subprocess.run(["git", "archive", "-o", archive, RELEASE, "service", "simulator"], cwd=ROOT, check=True)
-    with tarfile.open(archive) as tar:
-        tar.extractall(folder, filter="data")
-    return folder
+    return export_release(tmp_path_factory.mktemp("release"))
 
 
 def run(release, *arguments):
-    path = os.pathsep.join(str(release / name) for name in ("service", "simulator"))
-    environment = clean_environment(PYTHONPATH=path)
+    environment = clean_environment(PYTHONPATH=module_path(release))
     done = subprocess.run([sys.executable, *arguments], cwd=release, env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     return done.stdout.decode()

@@ -35,9 +35,13 @@ def _family(server):
     return [parent, *parent.children()]
 
 
+def cpu_s_each(server):
+    """Of a server's process, and of each of its children."""
+    return [sum(each.cpu_times()[:2]) for each in _family(server)]
+
+
 def cpu_s(server):
-    """Of a server's process and its children."""
-    return sum(sum(each.cpu_times()[:2]) for each in _family(server))
+    return sum(cpu_s_each(server))
 
 
 def rss_mb(server):
