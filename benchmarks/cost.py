@@ -99,7 +99,9 @@ def main():
     signal_s, first, each = options.turns * TURN_S, round(SETTLING_S / BLOCK_S), round(TURN_S / BLOCK_S)
     frames = frames_of(SHOP, SETTLING_S + signal_s)
     turns = [frames[:first], *(frames[at : at + each] for at in range(first, len(frames), each))]
-    config = SHOP.session_config().model_dump(mode="json", exclude_defaults=True)
+    config = SHOP.session_config().model_dump(
+        mode="json", exclude_defaults=True, exclude={"signal": {"find_mounting"}}
+    )
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         sources = {
@@ -110,7 +112,7 @@ def main():
         for name, (source, _) in sources.items():
             service = stack.enter_context(Service(folder / name, env={"PYTHONPATH": module_path(source)}))
             with service.http() as http:
-                http.post("/v1/sessions", json={"id": "cost", "config": config}).raise_for_status()
+                http.put(SESSION, json=config).raise_for_status()
             fed[name] = Fed(service)
         run(feed_in_turns(fed.values(), turns))
         print(f"Cores, over {signal_s} s of signal. The pipeline alone is fed flat out, with warm caches.")
@@ -119,11 +121,9 @@ def main():
             service, worker = np.sum(version.turns[1:], axis=0) / signal_s
             alone = pipeline_alone_s(*sources[name], config, frames[:first], frames[first:]) / signal_s
             together = service + worker
-            print(
-                f"{name:10} {service:7.4f} {worker:8.4f} {together:8.4f} {alone:9.4f} = {alone / together:.0%}"
-            )
+            cores = f"{service:7.4f} {worker:8.4f} {together:8.4f} {alone:9.4f}"
+            print(f"{name:10} {cores} = {alone / together:.0%}")
     release, tree = (np.sum(version.turns[1:], axis=1) for version in fed.values())
-    ratio, spread = tree.sum() / release.sum(), f"{min(tree / release):.2f} to {max(tree / release):.2f}"
-    print(
-        f"{ratio:.2f} of the release's ({spread} in single turns). Target {TARGET}: {verdict(ratio <= TARGET)}"
-    )
+    ratios, ratio = tree / release, tree.sum() / release.sum()
+    print(f"{ratio:.2f} of the release's, and {min(ratios):.2f} to {max(ratios):.2f} in single turns.")
+    print(f"Target {TARGET}: {verdict(ratio <= TARGET)}")

@@ -70,6 +70,51 @@ def test_repeats_are_ignored_and_a_jump_is_a_counted_gap(service, client, sessio
     assert (counts.received, counts.missing) == (250, 250)
 
 
+def one_by_one(socket, blocks):
+    """As a machine sends them, so that the service gathers those between two estimates."""
+    for block in blocks:
+        socket.send(encode_frame(block))
+        assert receive(socket)["next_index"] == block.index + len(block)
+
+
+def test_gathered_blocks_give_the_same_results_and_every_answer_covers_them(service, client, config, record):
+    blocks, (gathered, whole) = list(record[:4000].messages(50)), (new_session(client, config) for _ in "ab")
+    with raw_producer(service, gathered) as socket:
+        one_by_one(socket, blocks[:61])
+        assert client.coefficients(gathered).index == 3050
+        one_by_one(socket, blocks[61:63])
+        assert client.change_cut(gathered, feed_per_tooth_mm=0.11).index == 3150
+        one_by_one(socket, blocks[63:66])
+        socket.send('{"type": "flush"}')
+        assert receive(socket)["durable_index"] == 3300
+        one_by_one(socket, blocks[66:67])
+        socket.send(encode_frame(zeros(10**12, 5)))
+        assert receive(socket)["message_number"] == 69
+        one_by_one(socket, blocks[67:-1])
+    wait_until(lambda: client.session(gathered).durable_index == 3950)
+    client.change_cut(whole, index=3150, feed_per_tooth_mm=0.11)
+    stream(client, whole, [record[:3950].block()])
+    assert outcome(client, gathered) == outcome(client, whole)
+
+
+def test_an_event_is_pushed_although_the_stream_stops_between_two_estimates(service, client, session):
+    client.change_tool(session, index=220)
+    with client.subscribe(session) as pushed, raw_producer(service, session) as socket:
+        one_by_one(socket, [zeros(index, 50) for index in range(0, 250, 50)])
+        assert [(each.type, each.index) for each in (next(pushed), next(pushed))] == [
+            ("estimate", 200),
+            ("event", 220),
+        ]
+
+
+def test_a_block_that_the_session_cannot_take_is_never_gathered(service, client):
+    config = Scenario().session_config(signal={"axes": {"x": "fz", "y": "fy", "z": "fx"}})
+    with raw_producer(service, new_session(client, config)) as socket:
+        one_by_one(socket, [Block(0, np.zeros((3, 50)))])
+        socket.send(encode_frame(zeros(50, 50)))
+        assert receive(socket)["code"] == "bad_block"
+
+
 def test_refused_messages_between_good_ones_change_nothing(service, client, config, record, tracking):
     bad = [
         ('{"type": "samples", "index": 0, "fx": [1, 2], "fy": [1]}', "fy"),

@@ -54,7 +54,9 @@ def decode_frame(data: bytes, frame: Frame) -> Block:
     if len(data) != size:
         raise _refusal(f"count: {count} samples of {channels} channels need {size} bytes, not {len(data)}")
     values = np.ndarray((channels, count), _FLOAT32, data, _HEADER.size)
-    return Block(index, values[:forces], values[forces] if channels > forces else None, frame)
+    if channels == forces:
+        return Block(index, values, None, frame)
+    return Block(index, values[:forces], values[forces], frame)
 
 
 def _refusal(message: str) -> InputError:

@@ -89,16 +89,16 @@ class Engine:
         self.next_index = next_index
 
     def _pushed(self, unix_s: float, monotonic_s: float, pushed: Pushed) -> list[Update]:
-        self._counters.complaint = pushed.complaint
-        if pushed.refusal is not None:
-            raise pushed.refusal
-        if pushed.next_index != self.next_index:
+        outputs, next_index, self.index_offset, busy_s, self._counters.complaint, refusal = pushed
+        if refusal is not None:
+            raise refusal
+        if next_index != self.next_index:
             self.changes += 1
             self._last_sample_at = unix_s
             self._counters.clock.note(unix_s, monotonic_s)
-        self.next_index, self.index_offset = pushed.next_index, pushed.index_offset
-        self.busy_s += pushed.busy_s
-        return self._note(pushed.outputs) if pushed.outputs else []
+        self.next_index = next_index
+        self.busy_s += busy_s
+        return self._note(outputs) if outputs else []
 
     def _commanded(self, outputs: list[Output]) -> list[Update]:
         self.changes += 1

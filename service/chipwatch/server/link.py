@@ -7,7 +7,8 @@ waits behind a fast producer's blocks, and never drops a connection whose peer h
 import asyncio
 import logging
 import socket
-from collections.abc import Iterable
+import struct
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -27,11 +28,22 @@ _INBOX_BYTES = 2**18
 _MESSAGE_OVERHEAD_BYTES = 100
 _CLOSE_S = 1.0
 _TICK_S = 2.0
+_WHOLE_TEXT = 0x81
 
 
 class Message(NamedTuple):
     is_text: bool
     data: bytes
+
+
+def _text_frame(text: str) -> bytes:
+    """RFC 6455, section 5.2, for a server without extensions. The library's general way is far slower."""
+    data = text.encode()
+    if (size := len(data)) < 126:
+        return struct.pack("!BB", _WHOLE_TEXT, size) + data
+    if size < 2**16:
+        return struct.pack("!BBH", _WHOLE_TEXT, 126, size) + data
+    return struct.pack("!BBQ", _WHOLE_TEXT, 127, size) + data
 
 
 class Link(WebSocketsSansIOProtocol):
@@ -43,6 +55,7 @@ class Link(WebSocketsSansIOProtocol):
         self.dismissed = False
         self._inbox: list[Message] = []
         self._inbox_bytes = 0
+        self._absorb: Callable[[Message], bool] | None = None
         self._listening = True
         self._heard = asyncio.Event()
         self._tick_s = min(_TICK_S, timeout_s / 4)
@@ -73,19 +86,24 @@ class Link(WebSocketsSansIOProtocol):
         self.conn.max_message_size = 2**16
         self._take()
 
-    async def messages(self) -> list[Message]:
-        """All that has arrived. Empty once the connection has ended and everything was taken."""
-        while not self._inbox and self.is_open:
+    async def messages(self, absorb: Callable[[Message], bool]) -> list[Message]:
+        """All that has arrived. Empty if `wake` was set, or the connection has ended.
+
+        While this waits, `absorb` may deal with the next message at once. It returns whether it has.
+        """
+        if not self._inbox and self.is_open:
+            self._absorb = absorb
             self.wake.clear()
-            await self.wake.wait()
+            try:
+                await self.wake.wait()
+            finally:
+                self._absorb = None
         return self._take()
 
     def write(self, texts: Iterable[str]) -> None:
         """Send messages in one system call, or drop them if the connection has ended."""
         if self.is_open:
-            for text in texts:
-                self.conn.send_text(text.encode())
-            self._flush()
+            self.transport.write(b"".join(map(_text_frame, texts)))
 
     async def drain(self) -> None:
         """Wait while the peer is not reading."""
@@ -184,7 +202,10 @@ class Link(WebSocketsSansIOProtocol):
         data, self.frames = b"".join(self.frames), []
         if self.close_sent or not self._listening:
             return
-        self._inbox.append(Message(self.curr_msg_data_type == "text", data))
+        message = Message(self.curr_msg_data_type == "text", data)
+        if self._absorb is not None and not self._inbox and self._absorb(message):
+            return
+        self._inbox.append(message)
         self._inbox_bytes += len(data) + _MESSAGE_OVERHEAD_BYTES
         self.wake.set()
         if self._inbox_bytes > _INBOX_BYTES and not self.read_paused:

@@ -9,13 +9,12 @@ import logging
 import socket
 import time
 
-import numpy as np
-
 from chipwatch.errors import ChipwatchError, InputError
 from chipwatch.protocol import messages
 from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import Command
 from chipwatch.protocol.frame import decode_frame
+from chipwatch.server.gathering import continues, merged
 from chipwatch.server.link import Link, Message
 from chipwatch.server.session import Session
 from chipwatch.server.sessions import Sessions
@@ -23,6 +22,7 @@ from chipwatch.server.sessions import Sessions
 log = logging.getLogger(__name__)
 
 PROBE_S = 2.0
+_WAIT_S = 0.03  # the longest that a gathered block waits for the one that completes an estimate
 _MAX_RUN_BLOCKS = 256
 _LOGGED_REFUSALS = 5
 
@@ -49,6 +49,8 @@ class Producer:
         self._session = session
         self._number = 0  # of the last message read
         self._run: list[Block] = []  # consecutive blocks, to be computed as one
+        self._block_samples = 0  # of the last
+        self._deadline: asyncio.TimerHandle | None = None
         self._replies: list[str] = []
         self._unsaved_command = False
         self._refusals = 0
@@ -73,34 +75,64 @@ class Producer:
         self._link.end(reason)
 
     async def run(self) -> None:
-        self._link.write([messages.ready(self._next_index, self._session.index_offset)])
-        while batch := await self._link.messages():
-            started = time.perf_counter()
-            for message in batch:
-                if self._link.dismissed:
-                    return
-                await self._take(message)
-            await self._compute_run()
-            if self._unsaved_command:  # once for all the commands of a batch
-                await self._session.secure()
-                self._unsaved_command = False
-            await self._reply()
-            self._session.counters.lag_s = time.perf_counter() - started
+        link, session = self._link, self._session
+        link.write([messages.ready(self._next_index, session.index_offset)])
+        while True:
+            batch = await link.messages(self._gather)
+            if self._deadline is not None:
+                self._deadline.cancel()
+                self._deadline = None
+            if batch:
+                await self._answer(batch)
+            if session.is_behind:
+                await session.catch_up()
+            if not batch and not link.is_open:
+                return
+
+    def _gather(self, message: Message) -> bool:
+        """Acknowledge a block that the session gathers, which spares waking the task as well."""
+        session, link = self._session, self._link
+        if self._block_samples >= session.room or not link.writable.is_set():  # it would be decoded twice
+            return False
+        block = self._decoded(message)
+        if not isinstance(block, Block) or not session.gather(block):
+            return False
+        link.write([messages.ack(self._next_index, self._durable_index, session.index_offset)])
+        self._number += 1
+        session.counters.blocks += 1
+        if self._deadline is None:
+            self._deadline = link.loop.call_later(_WAIT_S, link.wake.set)
+        return True
+
+    def _decoded(self, message: Message) -> Block | Command | messages.Flush | InputError:
+        decode = messages.decode_message if message.is_text else decode_frame
+        try:
+            return decode(message.data, self._session.config.signal.frame)
+        except InputError as error:
+            return error
+
+    async def _answer(self, batch: list[Message]) -> None:
+        started = time.perf_counter()
+        for message in batch:
+            if self._link.dismissed:
+                return
+            await self._take(message)
+        await self._compute_run()
+        if self._unsaved_command:  # once for all the commands of a batch
+            await self._session.secure()
+            self._unsaved_command = False
+        await self._reply()
+        self._session.counters.lag_s = time.perf_counter() - started
 
     async def _take(self, message: Message) -> None:
-        frame = self._session.config.signal.frame
-        decode = messages.decode_message if message.is_text else decode_frame
-        item: Block | Command | messages.Flush | InputError
-        try:
-            item = decode(message.data, frame)
-        except InputError as error:
-            item = error
+        item = self._decoded(message)
         if self._run and not (isinstance(item, Block) and self._continues_run(item)):
             await self._compute_run()
             await self._reply()
         self._number += 1
         if isinstance(item, Block):
             self._run.append(item)
+            self._block_samples = len(item)
         elif isinstance(item, InputError):
             self._refuse(item, self._number)
             await asyncio.sleep(0)  # nothing else here yields, should the refusals come in a flood
@@ -114,12 +146,10 @@ class Producer:
     def _continues_run(self, block: Block) -> bool:
         first, last = self._run[0], self._run[-1]
         return (
-            block.index == last.index + len(last)
+            continues(last, block)
             and len(first) > 0
             and block.index + len(block) - first.index <= self._session.stride
             and len(self._run) < _MAX_RUN_BLOCKS
-            and len(block.forces) == len(last.forces)
-            and (block.angle_deg is None) == (last.angle_deg is None)
         )
 
     async def _command(self, command: Command) -> None:
@@ -138,7 +168,7 @@ class Producer:
         session = self._session
         next_index, durable_index, offset = self._next_index, self._durable_index, session.index_offset
         try:
-            await self._push(_merged(run))
+            await self._push(merged(run))
         except InputError as error:
             if len(run) == 1:
                 self._refuse(error, number)
@@ -182,15 +212,6 @@ class Producer:
             self._link.write(self._replies)
             self._replies.clear()
             await self._link.drain()
-
-
-def _merged(run: list[Block]) -> Block:
-    first = run[0]
-    if len(run) == 1:
-        return first
-    angles = [block.angle_deg for block in run if block.angle_deg is not None]
-    forces = np.concatenate([block.forces for block in run], axis=1)
-    return Block(first.index, forces, np.concatenate(angles) if angles else None, first.frame)
 
 
 def _piece(block: Block, start: int, stop: int) -> Block:

@@ -31,10 +31,20 @@ class RecentForce:
         self._older: tuple[Numbers, Forces] = np.empty(0, np.int64), np.empty((3, 0), np.float32)
         self._numbers, self._forces = np.empty(2 * RAW, np.int64), np.empty((3, 2 * RAW), np.float32)
         self._filled = 0
+        self._fresh: list[NDArray[np.floating]] = []  # consecutive blocks, which cost less to file as one
+        self._fresh_span = range(0)
         self._width = max(round(EXTREMES_S * signal.sample_rate_hz), 1)
 
-    @np.errstate(all="ignore")  # a sample may be any number, or none
     def add(self, index: int, forces: NDArray[np.floating]) -> None:
+        span, fresh = self._fresh_span, self._fresh
+        if fresh and (index != span.stop or len(forces) != len(fresh[0]) or len(span) >= RAW):
+            self._file_fresh()
+        self._fresh_span = range(span.start if self._fresh else index, index + forces.shape[1])
+        self._fresh.append(forces)
+
+    @np.errstate(all="ignore")  # a sample may be any number, or none
+    def _file_fresh(self) -> None:
+        index, forces, self._fresh = self._fresh_span.start, np.concatenate(self._fresh, axis=1), []
         if self._filled and index <= self._numbers[self._filled - 1]:  # the session is back at a checkpoint
             self._older, self._filled = (self._older[0][:0], self._older[1][:, :0]), 0
         for start in range(0, forces.shape[1], RAW):
@@ -57,6 +67,8 @@ class RecentForce:
         self._filled = RAW
 
     def last(self, seconds: float) -> Signal:
+        if self._fresh:
+            self._file_fresh()
         rate = self.signal.sample_rate_hz
         numbers = np.append(self._older[0], self._numbers[: self._filled])
         forces = np.hstack([self._older[1], self._forces[:, : self._filled]])

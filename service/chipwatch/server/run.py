@@ -1,6 +1,5 @@
 """The service as a process: its socket, its log and its signals."""
 
-import asyncio
 import gc
 import logging
 import os
@@ -14,6 +13,11 @@ from chipwatch.errors import InputError
 from chipwatch.server.node import Bridges, open_node
 from chipwatch.server.settings import Settings, is_loopback
 
+if sys.platform == "win32":
+    from asyncio import run as run_loop
+else:
+    from uvloop import run as run_loop
+
 log = logging.getLogger(__name__)
 
 
@@ -22,7 +26,7 @@ def run(settings: Settings, bridges: Bridges) -> None:
     _start_log(settings)
     tls = _tls(settings)
     with _listen(settings) as listener:
-        asyncio.run(_serve(settings, bridges, listener, tls))
+        run_loop(_serve(settings, bridges, listener, tls))
     log.info("Stopped")
 
 

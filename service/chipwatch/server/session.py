@@ -5,6 +5,7 @@ import json
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import Protocol, TypeVar
 
 from chipwatch.config import SessionConfig
@@ -17,6 +18,7 @@ from chipwatch.server.compute.wire import JobError
 from chipwatch.server.compute.worker import WorkerLostError
 from chipwatch.server.counters import Counters
 from chipwatch.server.engine import Engine
+from chipwatch.server.gathering import Gathering
 from chipwatch.server.recent_force import RecentForce
 from chipwatch.server.request import Request, wrap_error
 from chipwatch.storage.bus import Bus, Update
@@ -55,6 +57,7 @@ class Session:
         self.ended: ChipwatchError | None = None
         self.attention = asyncio.Event()  # wakes the task that saves and unloads this session
         self._engine = engine
+        self._gathering = Gathering()
         self._store = store
         self._bus = bus
         self._saved_changes = engine.changes
@@ -69,7 +72,13 @@ class Session:
 
     @property
     def next_index(self) -> int:
-        return self._engine.next_index
+        """After the last sample that was taken, be it computed or still gathered."""
+        return max(self._engine.next_index, self._gathering.next_index)
+
+    @property
+    def is_behind(self) -> bool:
+        """Some samples that were taken are not computed yet."""
+        return self._gathering.next_index > self._engine.next_index
 
     @property
     def index_offset(self) -> int:
@@ -113,16 +122,20 @@ class Session:
             self._check()
             self.producer = feeder
 
+    @property
+    def room(self) -> int:
+        """Only a block of fewer samples can be gathered."""
+        return 0 if self._publishing.locked() else self._gathering.room
+
+    def gather(self, block: Block) -> bool:
+        """Keep a block that completes no estimate until the next `push` or `catch_up`, if there is `room`."""
+        return self._gathering.add(block)
+
     async def push(self, block: Block) -> None:
         """Take a block of about `stride` samples or fewer, and publish what follows from it."""
-        engine = self._engine
+        engine, offset = self._engine, self._engine.index_offset
         async with self._publishing:
-            index, offset, busy_s = engine.next_index, engine.index_offset, engine.busy_s
-            updates = await self._run(lambda: engine.push(block, self.durable_index))
-            taken = min(len(block), engine.next_index - index)
-            self._account(taken, engine.busy_s - busy_s)
-            self._keep_recent(block, taken)
-            await self._publish(updates)
+            await self._compute(block)
         if engine.index_offset != offset:
             log.warning("Session %s: the sender's index has restarted or jumped, to %d", self.id, block.index)
             self.counters.sender_restarts += 1
@@ -136,9 +149,20 @@ class Session:
                     rows.popleft()
                     self.counters.dropped_history += 1
 
+    async def catch_up(self) -> None:
+        """Compute what was gathered. Its events are published even if the caller stops waiting."""
+
+        async def compute() -> None:
+            async with self._publishing:
+                await self._compute()
+
+        if self.is_behind:
+            await asyncio.shield(compute())
+
     async def command(self, command: Command, from_sender: bool = False) -> int:
         """Apply or queue a command. Returns the index from which it holds."""
         async with self._publishing:
+            await self._compute()
             index = self.next_index if command.index is None else command.index
             await self._publish(await self._run(lambda: self._engine.command(command, from_sender)))
         return index
@@ -148,6 +172,8 @@ class Session:
         if not await self.secure():
             raise StoreError("storage_failed", f"nothing was corrected. {self.storage_problem}")
         async with self._publishing:
+            await self._compute()
+            self._gathering = Gathering()  # the next block may not suit the new configuration
             await self._publish(await self._run(lambda: self._engine.correct(patch)))
         if not await self.secure():
             raise StoreError(
@@ -157,6 +183,7 @@ class Session:
 
     async def secure(self) -> bool:
         """Save now, unless the store is known to fail. True if all so far is durable."""
+        await self.catch_up()
         return not self.dirty or (not self.storage_failing and await self.save())
 
     async def save(self) -> bool:
@@ -203,6 +230,7 @@ class Session:
             self.attention.set()
 
     async def _answer(self, request: Request) -> str:
+        await self.catch_up()
         if request.command is not None:
             index = await self.command(request.command)
             return CommandResult(index=index, durable=await self.secure()).model_dump_json()
@@ -223,12 +251,29 @@ class Session:
             return status.model_dump_json()
         return await self._engine.consult(request)
 
+    async def _compute(self, new: Block | None = None) -> None:
+        """What was gathered, and then the new block."""
+        engine = self._engine
+        for block in self._gathering.take(new):
+            index, busy_s = engine.next_index, engine.busy_s
+            try:
+                updates = await self._run(partial(engine.push, block, self.durable_index))
+            except ChipwatchError:
+                self._gathering = Gathering()  # nobody is to wait for these samples
+                raise
+            if (taken := min(len(block), engine.next_index - index)) > 0:
+                self._gathering.begin_after(block, engine.next_index, engine.config)
+                self._keep_recent(block, taken)
+            self._account(taken, engine.busy_s - busy_s)
+            await self._publish(updates)
+
     def _keep_recent(self, block: Block, taken: int) -> None:
-        if taken > 0:
-            recent, signal = self.counters.recent_force, self.config.signal
-            if recent is None or (recent.signal is not signal and recent.signal != signal):
-                recent = self.counters.recent_force = RecentForce(signal)
-            recent.add(self.next_index - taken, block.forces[:, -taken:])
+        recent, signal = self.counters.recent_force, self.config.signal
+        if recent is None or (recent.signal is not signal and recent.signal != signal):
+            recent = self.counters.recent_force = RecentForce(signal)
+        recent.add(
+            self._engine.next_index - taken, block.forces if taken == len(block) else block.forces[:, -taken:]
+        )
 
     async def _run(self, call: Callable[[], Awaitable[T]]) -> T:
         self._check()

@@ -1,6 +1,7 @@
 """What can be told of a session without its pipeline."""
 
 import time
+from functools import lru_cache
 
 from pydantic import BaseModel
 
@@ -34,4 +35,9 @@ class StoredStatus(Status):
 def time_of_day(unix_s: float) -> str:
     """In ISO 8601, to the millisecond."""
     seconds, milliseconds = divmod(int(unix_s * 1000), 1000)
-    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"
+    return f"{_to_the_second(seconds)}.{milliseconds:03}Z"
+
+
+@lru_cache(1)
+def _to_the_second(unix_s: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(unix_s))

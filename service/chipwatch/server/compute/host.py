@@ -17,7 +17,7 @@ from chipwatch.server.compute.wire import BEAT_S, Call, Reply, Unpacker, pack
 
 LONG_S = 0.005  # a job that others should not wait for
 _HOLD_S = 0.001  # how long a reply may wait for others to go with it
-_REST_S = 1.0  # without a call, before the watch stops
+_REST_S = 1.0  # with calls for one handle at most, before the watch relaxes
 _MOST_THREADS = 8
 
 
@@ -30,25 +30,29 @@ class Host:
         self._outbox: list[Reply] = []
         self._reader: threading.Thread | None = None
         self._reader_busy = False
-        self._started = self._sent = 0.0
-        self._awake = threading.Event()
+        self._started = self._sent = self._shared = 0.0
+        self._last_handle = 0
+        self._alert = threading.Event()
 
     def serve(self, run: Callable[[int, str, tuple[Any, ...]], Any]) -> NoReturn:
-        """Watch over the reader. The process ends when the service closes the pipe, or dies."""
+        """Watch over the reader. The process ends when the service closes the pipe, or dies.
+
+        A close watch costs a tenth of a session, so it is kept only while somebody could be held up.
+        """
         self._run = run
         with self._lock:
             self._appoint()
         while True:
-            self._awake.wait(BEAT_S / 2)
-            time.sleep(LONG_S)
+            if self._alert.wait(BEAT_S / 4):
+                time.sleep(LONG_S)
             with self._lock:
                 if time.monotonic() - self._sent > BEAT_S / 2:
                     self._write()
                 since_s = time.monotonic() - self._started
                 if self._reader_busy and since_s > LONG_S and threading.active_count() <= _MOST_THREADS:
                     self._appoint()
-                elif not self._reader_busy and since_s > _REST_S:
-                    self._awake.clear()
+                elif not self._reader_busy and time.monotonic() - self._shared > _REST_S:
+                    self._alert.clear()
 
     def notify(self, reply: Reply) -> None:
         with self._lock:
@@ -79,8 +83,10 @@ class Host:
                 return
             waiting = self._behind[handle] = deque([call])
             self._reader_busy, self._started = True, time.monotonic()
-            if not self._awake.is_set():
-                self._awake.set()
+            if handle != self._last_handle:
+                self._last_handle, self._shared = handle, self._started
+                if not self._alert.is_set():
+                    self._alert.set()
         done = False
         while not done:
             number, _, name, arguments = waiting.popleft()

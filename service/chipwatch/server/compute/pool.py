@@ -86,9 +86,7 @@ class Workers:
             worker = self._running[number] = await Worker(self._report).start()
         except OSError as error:
             raise ChipwatchError("kernels_failed", f"cannot start a worker process: {error}") from None
-        warm = worker.call(worker.new_handle(), "warm_up", (self._spare_cache,), lambda _: None)
-        worker.flush()  # now, since the service goes on to import its web stack
-        return warm
+        return worker.call(worker.new_handle(), "warm_up", (self._spare_cache,), lambda _: None)
 
     async def _keep(self, number: int, warm: asyncio.Future[None]) -> None:
         try:

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from chipwatch.errors import InputError
 from chipwatch.protocol.commands import Command
@@ -19,15 +19,9 @@ if TYPE_CHECKING:
 
 # Whether it is an event, its seq or else its index, its JSON, and whether it is to be stored.
 Output = tuple[bool, int, str, bool]
-
-
-class Pushed(NamedTuple):
-    outputs: list[Output]
-    next_index: int
-    index_offset: int
-    busy_s: float
-    complaint: Notice | None
-    refusal: InputError | None = None
+# The outputs, the next index, its offset from the sender's, the time taken, a complaint and a refusal.
+# A named tuple would be imported anew each time that it is unpickled.
+Pushed = tuple[list[Output], int, int, float, Notice | None, InputError | None]
 
 
 class Running:
@@ -53,7 +47,7 @@ class Running:
         try:
             placed = sender.place(block, index, silent_s)
         except InputError as error:
-            return Pushed([], index, sender.offset, 0.0, sender.complaint, error)
+            return [], index, sender.offset, 0.0, sender.complaint, error
         if placed is not None:
             for command in sender.commands_for(placed):
                 results += pipeline.command(command)
@@ -61,9 +55,7 @@ class Running:
             sender.taken(block, placed, index, durable_index)
             self._last_sample_at = now
         outputs = self._serialised(results, now)
-        return Pushed(
-            outputs, self.next_index, sender.offset, time.perf_counter() - started, sender.complaint
-        )
+        return outputs, self.next_index, sender.offset, time.perf_counter() - started, sender.complaint, None
 
     def command(self, command: Command, from_sender: bool, now: float) -> list[Output]:
         moved = self._sender.command(command, self.next_index) if from_sender else command

@@ -110,7 +110,7 @@ class Worker(asyncio.SubprocessProtocol):
         del self.loaded[handle]
         self._post((next(self._numbers), handle, "unload", ()))
 
-    def flush(self) -> None:
+    def _flush(self) -> None:
         calls, self._outbox = self._outbox, []
         if calls and not self._pipe.is_closing():
             self._pipe.write(pack(calls))
@@ -150,9 +150,11 @@ class Worker(asyncio.SubprocessProtocol):
             self._loop.call_later(BEAT_S, self._watch)
 
     def _post(self, call: Call) -> None:
-        if not self._outbox:  # after the loop has read all that is ready
-            self._loop.call_soon(self.flush)
         self._outbox.append(call)
+        if len(self.loaded) <= 1:  # no other session's call could go with it
+            self._flush()
+        elif len(self._outbox) == 1:  # after the loop has read all that is ready
+            self._loop.call_soon(self._flush)
 
     def pipe_data_received(self, fd: int, data: bytes) -> None:
         self._silent_beats = 0
