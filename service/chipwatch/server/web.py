@@ -7,6 +7,7 @@ import socket
 import ssl
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from chipwatch.server.sessions import Sessions
 
 log = logging.getLogger(__name__)
 
+_TICK_S = 1.0
 _GRACE_S = 1  # for requests under way; the checkpoints follow, and all is over within five seconds
 _LAST_REQUEST_S = 5  # by then a silent worker has been ended
 _LAST_S = 9.0  # unless something hangs, such as the disk. Docker waits for ten.
@@ -32,6 +34,7 @@ class Server(uvicorn.Server):
         self.failure: ChipwatchError | None = None
         self._workers = sessions.workers
         self._listen = listen
+        self._loop, self._exiting = asyncio.get_running_loop(), asyncio.Event()
         link: Any = partial(Link, timeout_s=sessions.settings.client_timeout_s)
         config = uvicorn.Config(
             create_app(sessions),
@@ -55,7 +58,16 @@ class Server(uvicorn.Server):
             timer = threading.Timer(_LAST_S, _give_up)
             timer.daemon = True
             timer.start()
+            if not self._loop.is_closed():
+                self._loop.call_soon_threadsafe(self._exiting.set)
         self.should_exit = True
+
+    async def main_loop(self) -> None:
+        """uvicorn's own wakes ten times a second, only to see whether it should end."""
+        while not await self.on_tick(0):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_TICK_S):
+                    await self._exiting.wait()
 
     async def on_tick(self, counter: int) -> bool:
         """On Windows, asyncio closes the listening socket after one failed accept (CPython issue 93821)."""
