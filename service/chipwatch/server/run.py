@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 def run(settings: Settings, bridges: Bridges) -> None:
     """Serve until SIGINT or SIGTERM."""
+    gc.disable()  # until all is imported: it would find next to nothing
     _start_log(settings)
     tls = _tls(settings)
     with _listen(settings) as listener:
@@ -42,6 +43,7 @@ async def _serve(
             signal.signal(stop, server.handle_exit)
         failure.add_done_callback(lambda _: server.handle_exit(0, None))
         gc.freeze()  # a full collection would otherwise walk every module, and stall every session
+        gc.enable()
         _announce(settings, listener, tls is not None)
         await server.serve([listener])
         log.info("Stopping")

@@ -1,5 +1,6 @@
 """A worker process. The service starts it, and talks to it through its standard input and output."""
 
+import gc
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ def main() -> NoReturn:
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
+    gc.disable()  # until the kernels are loaded: it would find next to nothing
     threading.excepthook = _die
     sys.setswitchinterval(_SWITCH_S)
     with open(os.dup(0), "rb") as calls, open(os.dup(1), "wb") as replies:

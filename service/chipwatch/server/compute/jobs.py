@@ -57,6 +57,7 @@ class Jobs:
 
         warm_up(self._report)
         gc.freeze()  # a full collection would otherwise walk all of numba's objects, and stall every session
+        gc.enable()
 
     def create(self, config: str) -> tuple[str, bytes]:
         from chipwatch.session.pipeline import Pipeline
