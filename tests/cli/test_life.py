@@ -40,7 +40,7 @@ def series(tmp_path_factory):
         rows.append(f"run{percent}.npz,{max(percent / 2, 0.1)},{2 * percent}")
     (folder / "table.csv").write_text("\n".join(rows))
     options = [folder, "--config", folder / "cut.toml", "--conditions", folder / "table.csv"]
-    chipwatch("identify", *options, "--teach", folder / "life.json")
+    chipwatch("identify", *options, "--teach", folder / "life.json", "--report", folder / "life.html")
     return options, folder / "life.json"
 
 
@@ -53,6 +53,11 @@ def test_a_series_teaches_a_life_that_judges_other_files(series):
     assert [each["wear"]["life_used_percent"] for each in found["passes"]] == pytest.approx(USED, abs=1)
     assert [each["wear"]["vb_um"] / 2 for each in found["passes"]] == pytest.approx(USED, abs=1)
     assert [each["kind"] for each in found["events"]] == ["wear_warning", "wear_alarm"]
+
+
+def test_the_wear_curve_runs_over_the_tables_cutting_time(series):
+    curve = series[1].with_suffix(".html").read_text("utf-8").split("cutting time, min")[0]
+    assert 'text-anchor="middle">50</text>' in curve.rpartition("<figure")[2]
 
 
 def test_one_pass_is_no_life(series, tmp_path):
