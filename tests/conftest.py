@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -31,6 +32,12 @@ def service(tmp_path_factory):
 @pytest.fixture
 def anyio_backend():
     return "asyncio"
+
+
+def pytest_collection_finish():
+    """Collections would otherwise walk every library again and again, above all as OPC UA servers start."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):

@@ -1,6 +1,7 @@
 import pytest
 
 from chipwatch_sim import Scenario, simulate
+from tests.support.service import Service
 from tests.support.streams import new_session, stream
 
 SCENARIO = Scenario(revolutions=40)
@@ -27,6 +28,13 @@ def client(service):
 def http(service):
     with service.http() as http:
         yield http
+
+
+@pytest.fixture(scope="session")
+def lazy(tmp_path_factory):
+    """A service that writes no checkpoint unless it has a reason to. Who ends it starts it again."""
+    with Service(tmp_path_factory.mktemp("lazy"), "--checkpoint-interval-s", 3600) as service:
+        yield service
 
 
 @pytest.fixture

@@ -26,30 +26,33 @@ def is_saving(client, session):
     return "storage_failed" not in [notice.code for notice in client.coefficients(session).warnings]
 
 
-@pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
-def test_deleting_frees_a_full_disk_and_the_other_session_is_saved_again(tmp_path, config, record, restart):
+def test_deleting_frees_a_full_disk_also_after_a_restart_and_the_other_session_is_saved_again(
+    tmp_path, config, record
+):
     with (
         SmallDisk(tmp_path / "data", 24) as disk,
         Service(tmp_path, "--checkpoint-interval-s", 0.05, prefix=disk.prefix) as service,
         service.client() as client,
     ):
-        client.create_session("old", chatty(config))
-        client.create_session("new", chatty(config))
-        stream(client, "old", record.messages(1000))
-        disk.fill()
-        with client.producer("new", wait_when_full=True) as producer:
-            send(producer, record[:4500].messages(500))
-            producer.flush()
-            wait_until(lambda: not is_saving(client, "new"))
-            assert service.metric("chipwatch_store_up") == 0
-            if restart:
-                service.kill()
-                disk.fill()
-                service.start()
-            client.delete_session("old")
-            wait_until(lambda: producer.connected and client.session("new").durable_index == 4500)
-        assert [each.index for each in client.history("new")] == list(range(1, 4501))
-        assert (disk.outside / "filler").exists() and service.metric("chipwatch_store_up") == 1
+        for new, restart in (("running", False), ("restarted", True)):
+            disk.clear()
+            client.create_session("old", chatty(config))
+            client.create_session(new, chatty(config))
+            stream(client, "old", record[:6000].messages(1000))
+            disk.fill()
+            with client.producer(new, wait_when_full=True) as producer:
+                send(producer, record[:2000].messages(500))
+                producer.flush()
+                wait_until(lambda: not is_saving(client, new))  # noqa: B023
+                assert service.metric("chipwatch_store_up") == 0
+                if restart:
+                    service.kill()
+                    disk.fill()
+                    service.start()
+                client.delete_session("old")
+                wait_until(lambda: producer.connected and client.session(new).durable_index == 2000)  # noqa: B023
+            assert [each.index for each in client.history(new)] == list(range(1, 2001))
+            assert (disk.outside / "filler").exists() and service.metric("chipwatch_store_up") == 1
 
 
 def test_deleting_frees_a_full_nats(tmp_path, config, record):
@@ -104,9 +107,9 @@ async def test_a_large_session_is_deleted_between_the_commits_of_others_and_its_
     await store.close()
 
 
-def test_a_backup_finishes_under_load_and_is_a_store_to_go_on_from(tmp_path, config, record):
+def test_a_backup_finishes_under_load_and_is_a_store_to_go_on_from(tmp_path, lazy, config, record):
     def back_up(target):
-        command = [sys.executable, "-m", "chipwatch", "backup", target, "--data-dir", service.data_dir]
+        command = [sys.executable, "-m", "chipwatch", "backup", target, "--data-dir", lazy.data_dir]
         return subprocess.run(command, env=clean_environment(), capture_output=True, text=True, timeout=60)
 
     def write(producer):
@@ -116,7 +119,7 @@ def test_a_backup_finishes_under_load_and_is_a_store_to_go_on_from(tmp_path, con
             producer.flush()
 
     done, restored = threading.Event(), Service(tmp_path / "restored")
-    with Service(tmp_path) as service, service.client() as client:
+    with lazy.client() as client:
         for name in ("half", "whole", "busy"):
             client.create_session(name, config)
         stream(client, "half", record[:5000].messages(1000))

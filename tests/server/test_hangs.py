@@ -45,7 +45,7 @@ else:
     from chipwatch.server import web
     from chipwatch.server.compute import worker
     from chipwatch.storage.sqlite import history
-    worker._JOB_BEATS, web._LAST_S = 25, 2
+    worker._JOB_BEATS, web._LAST_S = 20, 1
     tick, append = web.Server.on_tick, history.append
 
     async def failing_tick(self, counter):

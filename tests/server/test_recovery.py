@@ -27,7 +27,8 @@ def stored_index(service):
         return json.loads(db.execute("SELECT status FROM sessions").fetchone()[0])["durable_index"]
 
 
-def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, client):
+def test_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, client):
+    """`benchmarks faults` does this some hundred times."""
     scenario = Scenario(
         duration_s=8.0,
         air_before_s=0.2,
@@ -49,7 +50,7 @@ def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, cli
     stream(client, expected, messages)
 
     chance = random.Random(6)
-    points = sorted([25, *chance.sample(range(30, len(messages)), 19)])  # the first, while it locks
+    points = [25, 330, 525, 720]  # while it locks, in a pause, after the gap, and with a command waiting
     with Service(tmp_path, "--checkpoint-interval-s", 0.05) as service, service.client() as survivor:
         survivor.create_session("a", scenario.session_config(monitoring=EARLY))
         with survivor.producer("a", wait_when_full=True, timeout_s=600) as producer:
@@ -59,9 +60,7 @@ def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, cli
                 sent = point
                 target = producer.next_index - chance.choice([0, 0, 100, 1000])
                 wait_until(lambda: producer.connected and producer.acknowledged_index >= target)  # noqa: B023
-                time.sleep(
-                    chance.uniform(0, 0.05)
-                )  # not a wait: it picks the moment within a checkpoint cycle
+                time.sleep(chance.uniform(0, 0.05))  # picks the moment within a checkpoint cycle
                 service.kill()
                 wait_until(lambda: not producer.connected)
                 durable_index, acknowledged_index = stored_index(service), producer.acknowledged_index
@@ -73,13 +72,6 @@ def test_twenty_kills_end_in_the_same_bits_as_an_uninterrupted_run(tmp_path, cli
     assert setbacks, "no kill took back an acknowledged sample, so nothing was tested"
     assert result == outcome(client, expected)
     assert {"wear_warning", "tool_changed"} <= {json.loads(event)["kind"] for event in result["events"]}
-
-
-@pytest.fixture(scope="module")
-def lazy(tmp_path_factory):
-    """A service that writes no checkpoint unless it has a reason to."""
-    with Service(tmp_path_factory.mktemp("lazy"), "--checkpoint-interval-s", 3600) as service:
-        yield service
 
 
 def test_a_crash_keeps_what_was_vouched_for_and_the_clients_carry_on(lazy, config, record):

@@ -13,7 +13,7 @@ from chipwatch.protocol.block import Block
 from chipwatch.protocol.frame import encode_frame
 from chipwatch.server.sender import Numbering, Sender
 from chipwatch_sim import Scenario, simulate
-from tests.support.service import Service, wait_until
+from tests.support.service import wait_until
 from tests.support.streams import as_json, new_session, outcome, raw_producer, receive, send, stream
 
 WEEKEND = 64 * 3600 * 10_000
@@ -137,24 +137,24 @@ def test_a_command_that_leads_the_new_count_holds_in_it(service, client, session
 
 
 def test_after_a_crash_the_blocks_from_both_sides_of_a_restart_are_known_as_resent(
-    tmp_path, config, first, second
+    lazy, config, first, second
 ):
     def deliver(session, *parts):
-        with raw_producer(service, session) as socket:
+        with raw_producer(lazy, session) as socket:
             for part in parts:
                 socket.send(part) if isinstance(part, str) else exchange(socket, part)
 
     command = json.dumps({"type": "tool_change", "index": 24_000})
-    with Service(tmp_path, "--checkpoint-interval-s", 3600) as service, service.client() as client:
+    with lazy.client() as client:
         calm, crashed = new_session(client, config), new_session(client, config)
         deliver(calm, first[:48], command, first[48:], second)
         expected = outcome(client, calm)
-        with raw_producer(service, crashed) as socket:
+        with raw_producer(lazy, crashed) as socket:
             exchange(socket, first[:48])
             socket.send(command)
             exchange(socket, [*first[48:], *second[:10]])
-            service.kill()
-        service.start()
+            lazy.kill()
+        lazy.start()
         deliver(crashed, first[46:48], command, first[48:], second)
         wait_until(lambda: not client.session(crashed).producer_connected)
         assert outcome(client, crashed) == expected

@@ -84,7 +84,7 @@ def test_a_stalled_subscriber_skips_counted_estimates_and_no_event(service, clie
 
 @pytest.fixture(scope="module")
 def strict(tmp_path_factory):
-    flags = ["--client-timeout-s", 4, "--max-subscribers", 202, "--max-sessions", 2]
+    flags = ["--client-timeout-s", 2, "--max-subscribers", 202, "--max-sessions", 2]
     with Service(tmp_path_factory.mktemp("strict"), *flags) as service, service.client() as client:
         client.create_session("a", CHATTY.model_copy(update={"publish_interval_s": 0.002}))
         yield service

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import shutil
 import signal
 import socket
 import time
@@ -212,18 +213,27 @@ def test_a_handshake_that_hangs_does_not_hold_up_the_exit(tmp_path):
             service.kill()
 
 
+@pytest.fixture(scope="module")
+def two_events(tmp_path_factory, config):
+    """A data folder that has never met a broker, and when its session was created."""
+    with Service(tmp_path_factory.mktemp("unbridged")) as service, service.client() as client:
+        created_at = client.create_session("a", config).created_at
+        for _ in range(2):
+            client.change_tool("a")
+        assert service.stop() == 0
+    return service.data_dir, created_at
+
+
 @pytest.mark.anyio
 @pytest.mark.parametrize(
     ("notes", "sent"),
     [(None, [3]), ("{damaged", [1, 2, 3]), ("format 1", [2, 3])],
     ids=["first use", "damaged", "released"],
 )
-async def test_the_record_of_sent_events_decides_where_to_go_on(notes, sent, tmp_path, config):
-    async with node(tmp_path, computing=True) as sessions:
-        await sessions.create("a", config)
-        for _ in range(2):
-            await sessions.command("a", ToolChange())
-        entry = {"created_at": (await sessions.info("a")).created_at, "seq": 1}
+async def test_the_record_of_sent_events_decides_where_to_go_on(notes, sent, two_events, tmp_path):
+    data_dir, created_at = two_events
+    shutil.copytree(data_dir, tmp_path / "data")
+    entry = {"created_at": created_at, "seq": 1}
     file = tmp_path / "data" / "mqtt.json"
     if notes == "format 1":
         notes = json.dumps({"format": 1, "identity": "00", "sessions": {"a": entry}})
