@@ -38,14 +38,14 @@ def running_service(*flags):
 
 
 @contextmanager
-def sessions_on(service, config, count=1):
+def sessions_on(service, config, count=1, gaps=False):
     """Fresh sessions. They must end up tracking: a session that has not locked would be cheap."""
     with service.client() as client:
         ids = [client.create_session(f"bench-{secrets.token_hex(4)}", config).id for _ in range(count)]
         yield ids
         for each in ids:
             estimate = client.coefficients(each)
-            assert estimate.state == "tracking" and not estimate.samples.missing, estimate
+            assert estimate.state == "tracking" and (gaps or not estimate.samples.missing), estimate
             client.delete_session(each)
 
 

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
-import httpx
 from playwright.sync_api import expect
 
 from chipwatch_sim import Scenario, simulate
@@ -38,7 +37,7 @@ def proxy_to(service):
         def forward(self):
             headers = {name: value for name, value in self.headers.items() if name.lower() != "host"}
             url = service.url + self.path.removeprefix("/mill")
-            answer = httpx.request(self.command, url, headers=headers, trust_env=False)
+            answer = http.request(self.command, url, headers=headers)
             self.send_response(answer.status_code)
             self.send_header("Content-Type", answer.headers["Content-Type"])
             self.end_headers()
@@ -49,7 +48,7 @@ def proxy_to(service):
         def log_message(self, *_):
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Forward) as server:
+    with service.http() as http, ThreadingHTTPServer(("127.0.0.1", 0), Forward) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield SimpleNamespace(url=f"http://127.0.0.1:{server.server_port}/mill")
         server.shutdown()

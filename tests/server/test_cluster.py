@@ -13,7 +13,7 @@ from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import CutChange, ToolChange
 from chipwatch.protocol.frame import encode_frame
 from tests.support.brokers import Listener, Mosquitto, Nats, paused, retained
-from tests.support.service import Service, wait_until
+from tests.support.service import START_S, Service, wait_until
 from tests.support.streams import new_session, open_socket, outcome, raw_producer, receive, send, stream
 from tests.support.wearing import config, record
 
@@ -55,9 +55,12 @@ def nodes(pair, listener):
     """Both running, and first the one that publishes to MQTT."""
     for node in pair:
         if node.process is None or node.process.poll() is not None:
-            node.start()
+            node.start(wait=False)
+    for node in pair:
         with node.http() as http:
-            wait_until(lambda: http.get("/readyz").is_success and http.get("/v1/sessions").is_success)
+            wait_until(
+                lambda: http.get("/readyz").is_success and http.get("/v1/sessions").is_success, START_S
+            )
     wait_until(lambda: listener.last("chipwatch/status") == {"online": True})
     return sorted(
         pair, key=lambda node: re.findall(r"(.*) INFO MQTT: connected", node.log)[-1:], reverse=True
