@@ -19,7 +19,7 @@ RUN python3 -m venv /opt/chipwatch \
 
 USER 10001:10001
 # The cache stays writable: on another kind of CPU than the builder's, the kernels are compiled again.
-RUN python -c "from chipwatch.session.warm_up import warm_up; warm_up()"
+RUN python -c "from chipwatch.compiler import compile_kernels; compile_kernels()"
 
 VOLUME /var/lib/chipwatch
 EXPOSE 8000

@@ -10,7 +10,7 @@ demo: $(VENV)/.has-files
 
 # The kernels are compiled first, so that the workers do not each compile them at once.
 test: $(VENV)/.has-test
-	"$(BIN)/python" -c "from chipwatch.session.warm_up import warm_up; warm_up()"
+	"$(BIN)/python" -c "from chipwatch.compiler import compile_kernels; compile_kernels()"
 	"$(BIN)/python" -m pytest -n 2 $(ARGS)
 
 bench: $(VENV)/.has-bench

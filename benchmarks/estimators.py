@@ -10,10 +10,10 @@ import padasip
 from filterpy.kalman import EnsembleKalmanFilter
 
 from benchmarks._load import verdict
+from chipwatch.compiler import compile_kernels
 from chipwatch.estimators.base import Samples
 from chipwatch.mechanics.geometry import NO_RUNOUT
 from chipwatch.mechanics.laws import typical_law
-from chipwatch.session.warm_up import warm_up
 from chipwatch_sim import Scenario
 from tests.support.oracles import discs_of, force, numpy_enkf, slopes
 from tests.support.problems import Bench
@@ -80,7 +80,7 @@ def with_padasip(bench):
 
 
 def main():
-    warm_up()
+    compile_kernels()
     long, short = Bench(Scenario(revolutions=200)), Bench(Scenario(revolutions=2))
     own = {name: best_us(ours(name), long) for name in ("enkf_star", "adaptive", "rls")}
     others = {"filterpy": with_filterpy, "NumPy EnKF*": with_numpy, "padasip": with_padasip}

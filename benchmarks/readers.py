@@ -40,9 +40,9 @@ def work(task, path):
 
     if task == "identify":
         from chipwatch import identify
-        from chipwatch.session.warm_up import warm_up
+        from chipwatch.compiler import compile_kernels
 
-        warm_up()
+        compile_kernels()
     started = time.perf_counter()
     if task == "identify":
         result = identify(path, path.with_suffix(".toml"))

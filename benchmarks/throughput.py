@@ -14,9 +14,9 @@ from benchmarks._load import (
     sessions_on,
     verdict,
 )
+from chipwatch.compiler import compile_kernels
 from chipwatch.protocol.frame import decode_frame
 from chipwatch.session.pipeline import Pipeline
-from chipwatch.session.warm_up import warm_up
 from tests.support.service import cpu_s
 
 CASES = [
@@ -60,7 +60,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60, help="of signal, for each case")
     seconds = parser.parse_args().seconds
-    warm_up()
+    compile_kernels()
     print(f"{'':18} {'times real time':-^30}  {'CPU us a block':-^20}")
     print(f"{'':18} no socket flat out one by one  pipeline  + service  target, flat out")
     with running_service() as service:

@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 INNER = """
-from chipwatch.numerics.compiled import kernel
+from chipwatch.numerics.compiled import inner
 GAIN = {gain}
 
-@kernel
+@inner
 def scaled(x):
     return GAIN * x + {offset}
 """
@@ -16,7 +16,7 @@ from chipwatch.numerics.compiled import kernel
 from inner import scaled
 
 @kernel
-def twice(x):
+def twice(x: int):
     return 2 * scaled(x)
 
 print(twice(10), sum(twice.stats.cache_hits.values()))

@@ -27,8 +27,14 @@ _ONCE_A_LIFE = ("wear_warning", "wear_alarm")
 class Listener:
     """Is told how the work goes on."""
 
+    def prepare(self, config: SessionConfig) -> None:
+        """Only now is the compiler loaded, so that a mistake in the files is reported without waiting."""
+        from chipwatch.compiler import compile_kernels
+
+        compile_kernels(config=config)
+
     def opened(self, recording: Recording) -> None:
-        """Before the compiler is needed."""
+        """Its configuration is complete."""
 
     def progress(self, share: float) -> None:
         """Of the whole series."""
@@ -68,7 +74,8 @@ def identify_series(
 
         known = len(life.passes)
         try:
-            recording = completed(open_recording(source, _for_file(settings, entry, life.passes), choice))
+            recording = open_recording(source, _for_file(settings, entry, life.passes), choice)
+            recording = completed(recording, listener.prepare)
             listener.opened(recording)
             life.add(_identify(recording, life.passes, progress, listener, lives), entry)
         except InputError as error:

@@ -4,7 +4,7 @@ Candidates go through the pipeline on a short stretch of the cut, and the one th
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -107,13 +107,17 @@ class _Excerpt:
         return _Trial(1 - summary.r2, summary.spindle_rpm, summary.kc, estimate, session.pipeline.profile())
 
 
-def completed(recording: Recording) -> Recording:
-    """With everything found that was left out. Raises InputError if the configuration is no good even so."""
+def completed(recording: Recording, prepare: Callable[[SessionConfig], object] = lambda _: None) -> Recording:
+    """With everything found that was left out. Raises InputError if the configuration is no good even so.
+
+    `prepare` is called once it has been checked, before the first candidate.
+    """
     cut = recording.settings.section("cut")
     no_speed = not cut.keys() & {"spindle_rpm", ALTERNATIVES["spindle_rpm"]}
     no_depth = not cut.keys() & {"radial_depth_mm", "entry_deg", "exit_deg"}
     no_angle = recording.tacho is not None and recording.choice.tacho_deg is None
     config = _with_stand_ins(recording, no_speed, no_depth)
+    prepare(config)
     if not (no_speed or no_depth or no_angle):
         return recording
     excerpt, settings, diameter = _Excerpt(recording), recording.settings, config.tool.diameter_mm

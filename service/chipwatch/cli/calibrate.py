@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from chipwatch.cli import file_options as options
-from chipwatch.cli.file_output import compile_kernels, progress_bar, say, say_json, say_warnings
+from chipwatch.cli.file_output import compile_with_progress, progress_bar, say, say_json, say_warnings
 from chipwatch.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def calibrate(
     recordings = [
         open_recording(file, settings.changed("cut", feed_per_tooth_mm=feed), choice) for file, feed in pairs
     ]
-    compile_kernels()
+    compile_with_progress()
     with progress_bar("Averaging") as progress:
         result = calibrate_recordings(recordings, progress)
     if as_json:

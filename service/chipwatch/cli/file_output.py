@@ -4,7 +4,8 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
@@ -15,6 +16,7 @@ from chipwatch.recordings.encoding import printable
 
 if TYPE_CHECKING:
     from chipwatch.analysis.outcome import Outcome
+    from chipwatch.config import SessionConfig
     from chipwatch.protocol.results import Notice
 
 
@@ -68,11 +70,22 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
-def compile_kernels() -> None:
-    from chipwatch.session.warm_up import warm_up
+def compile_with_progress(config: "SessionConfig | None" = None) -> None:
+    """A terminal gets a bar, and a log a line for every tenth. With nothing to compile, neither shows."""
+    from chipwatch.compiler import compile_kernels
 
-    with progress_bar("Compiling (slow only the first time)") as progress:
-        warm_up(lambda done, total: progress(done / total))
+    label, tenths = "Compiling (only the first time)", -1
+    with ExitStack() as stack:
+        bar = cache(lambda: stack.enter_context(progress_bar(label)))
+
+        def progress(share: float) -> None:
+            nonlocal tenths
+            if sys.stderr.isatty():
+                bar()(share)
+            elif tenths < (tenths := int(10 * share)):
+                say(f"{label}: {share:.0%}", err=True)
+
+        compile_kernels(progress, config)
 
 
 def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:

@@ -9,7 +9,8 @@ from typing import TextIO
 from chipwatch.analysis.passes import Pass
 from chipwatch.analysis.series import Listener
 from chipwatch.analysis.wording import figure
-from chipwatch.cli.file_output import compile_kernels, progress_bar, say
+from chipwatch.cli.file_output import compile_with_progress, progress_bar, say
+from chipwatch.config import SessionConfig
 from chipwatch.recordings.estimates_csv import EstimatesCsv
 from chipwatch.recordings.recording import Progress, Recording
 
@@ -20,11 +21,13 @@ class Terminal(Listener, ExitStack):
         self._files, self._estimates_file = files, estimates_file
         self._bar: Progress | None = None
 
+    def prepare(self, config: SessionConfig) -> None:
+        if self._bar is None:
+            compile_with_progress(config)
+
     def opened(self, recording: Recording) -> None:
-        """Only now is the compiler loaded, so that a mistake in the files is reported without waiting."""
         if self._bar is not None:
             return
-        compile_kernels()
         label = self._files[0].name if len(self._files) == 1 else f"{len(self._files)} files"
         self._bar = self.enter_context(progress_bar(label))
         if self._estimates_file:

@@ -14,7 +14,7 @@ from chipwatch.config import AdaptiveConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
 from chipwatch.mechanics.laws import TERMS, coefficient_moments, coefficient_slopes, to_coefficients, to_kc
-from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, Vector, inner, kernel, vector_inner
 from chipwatch.numerics.linalg import dot
 
 # One column a filter. Random walks are per square root of a revolution, and relative to the kc.
@@ -43,7 +43,7 @@ _COMMON = 0.7  # correlation of the tangential and radial changes: wear raises b
 SINCE_STEP, REFERENCE, WEIGHT, SQUARES, PRODUCT, X, COVARIANCE = 0, 1, 2, 3, 4, 5, 5 + SIZE
 
 
-@vector_kernel
+@vector_inner
 def _add_term(
     table: Floats, direction: int, rows: Floats, i: int, first: int, sign: float, work: Floats, slot: int
 ) -> None:
@@ -58,7 +58,7 @@ def _add_term(
         work[slot, f], work[slot + 1, f] = sign * value, sign * table[REFERENCE, direction] * slope
 
 
-@vector_kernel
+@vector_inner
 def _correct(table: Floats, first: int, directions: int, variance: float, work: Floats) -> None:
     """Kalman update of `directions` triples from `first` on, with the slopes and errors in `work`."""
     size, base = 3 * directions, COVARIANCE + first * SIZE + first
@@ -88,7 +88,7 @@ def _correct(table: Floats, first: int, directions: int, variance: float, work: 
                 table[base + a * SIZE + b, f] = table[base + b * SIZE + a, f] = value
 
 
-@kernel
+@inner
 def _weigh(table: Floats) -> None:
     """Fold the evidence since the last call into the weights."""
     best, total = math.inf, 0.0
@@ -103,7 +103,7 @@ def _weigh(table: Floats) -> None:
         table[WEIGHT, f] /= total
 
 
-@vector_kernel
+@vector_inner
 def _mixture(table: Floats, weights: Floats, size: int, mean: Floats, covariance: Floats) -> None:
     for a in range(size):
         mean[a] = 0.0
@@ -117,14 +117,14 @@ def _mixture(table: Floats, weights: Floats, size: int, mean: Floats, covariance
             covariance[a, b] = covariance[b, a] = total if a // 6 == b // 6 else 0.0
 
 
-@kernel
+@inner
 def _joint_scale(mean: Floats, a: int, b: int) -> float:
     """Covariance of the kc values at a and b, when each changes by a relative one sigma."""
     related, floor = 1.0 if a == b else _COMMON if a + b == 3 else 0.0, 0.1 * abs(mean[0])
     return float(related * max(abs(mean[a]), floor) * max(abs(mean[b]), floor))
 
 
-@vector_kernel
+@vector_inner
 def _interact(
     table: Floats, size: int, filters: Floats, ending: Floats, mean: Floats, covariance: Floats, pull: Floats
 ) -> None:
@@ -156,7 +156,7 @@ def _interact(
             table[X + a, f] += pull[f] * (mean[a] - table[X + a, f])
 
 
-@vector_kernel
+@vector_inner
 def _advance(table: Floats, size: int, dt: float, filters: Floats, mean: Floats) -> None:
     """Move every filter on by `dt` revolutions."""
     for a in range(0, size, 3):
@@ -179,7 +179,7 @@ def _advance(table: Floats, size: int, dt: float, filters: Floats, mean: Floats)
                 table[COVARIANCE + (a + 1) * (SIZE + 1), f] += dt * filters[EXPONENT_WALK, f] ** 2
 
 
-@vector_kernel
+@vector_inner
 def _rescale(table: Floats, size: int, mean: Floats) -> None:
     """Move the kc that the exponent's slope is taken at, and scale P with it, as a filter in log kc would.
 
@@ -195,7 +195,7 @@ def _rescale(table: Floats, size: int, mean: Floats) -> None:
                     table[COVARIANCE + b * SIZE + a, f] *= ratio
 
 
-@kernel
+@inner
 def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Floats) -> None:
     """Project each filter on the box. An exponent that is moved takes along what is correlated with it."""
     for a in range(0, size, 3):
@@ -220,8 +220,20 @@ def _constrain(table: Floats, size: int, kienzle: bool, h0: float, bounds: Float
                 table[X + a, f], table[X + a + 1, f] = to_kc(kienzle, h0, k_in, m_in)
 
 
+@inner
+def _coefficients(table: Floats, kienzle: bool, h0: float, bounds: Floats, out: Floats) -> None:
+    for p in range(0, 6, 2):
+        kc = exponent = 0.0
+        for f in range(COUNT):
+            kc += table[WEIGHT, f] * table[X + p + p // 2, f]
+            exponent += table[WEIGHT, f] * table[X + p + p // 2 + 1, f]
+        out[p], out[p + 1] = to_coefficients(kienzle, h0, kc, exponent)
+    for a in range(6):
+        out[a] = min(max(out[a], bounds[0, a]), bounds[1, a])
+
+
 @kernel
-def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[Floats, Floats]:
+def _moments(state: Vector, kienzle: bool, h0: float, bounds: Matrix) -> tuple[Floats, Floats]:
     table = state.reshape((-1, COUNT))
     mean, covariance, law, spread = np.empty(SIZE), np.empty((SIZE, SIZE)), np.empty(6), np.empty((6, 6))
     _mixture(table, table[WEIGHT], SIZE, mean, covariance)
@@ -230,25 +242,24 @@ def _moments(state: Floats, kienzle: bool, h0: float, bounds: Floats) -> tuple[F
         for b in range(6):
             spread[a, b] = covariance[a + a // 2, b + b // 2]
     coefficients, spread = coefficient_moments(kienzle, h0, law, spread)
-    for a in range(6):
-        coefficients[a] = min(max(coefficients[a], bounds[0, a]), bounds[1, a])
+    _coefficients(table, kienzle, h0, bounds, coefficients)
     return coefficients, spread
 
 
-@sample_loop
+@kernel
 def _run(
-    state: Floats,
+    state: Vector,
     kienzle: bool,
     h0: float,
-    bounds: Floats,
+    bounds: Matrix,
     switch: float,
-    filters: Floats,
-    rows: Floats,
-    forces: Floats,
+    filters: Matrix,
+    rows: Matrix,
+    forces: Matrix,
     use: Flags,
-    variance: Floats,
+    variance: Vector,
     per_revolution: float,
-    trace: Floats,
+    trace: Matrix,
 ) -> None:
     table, work = state.reshape((-1, COUNT)), np.empty((12, COUNT))
     mean, covariance, pull = np.empty(SIZE), np.empty((SIZE, SIZE)), np.empty(COUNT)
@@ -281,9 +292,7 @@ def _run(
             _rescale(table, size, mean)
             _advance(table, size, dt, filters, mean)
         if trace.size:
-            coefficients = _moments(state, kienzle, h0, bounds)[0]
-            for a in range(6):
-                trace[i, a] = coefficients[a]
+            _coefficients(table, kienzle, h0, bounds, trace[i])
 
 
 class Adaptive(Estimator):
@@ -318,5 +327,5 @@ class Adaptive(Estimator):
         kienzle, h0, bounds = self._box
         _run(self.state, kienzle, h0, bounds, self._switch, FILTERS, *data, samples.per_revolution, trace)
 
-    def moments(self) -> tuple[Floats, Floats]:
-        return _moments(self.state, *self._box)
+    def moments_of(self, state: Floats) -> tuple[Floats, Floats]:
+        return _moments(state, *self._box)

@@ -11,7 +11,8 @@ from chipwatch.config import COEFFICIENTS, SessionConfig
 from chipwatch.estimators import create
 from chipwatch.estimators.base import DEFAULT_BOUNDS, Estimator, Problem, Samples
 from chipwatch.mechanics.laws import ForceLaw, Systematic, coefficient_slopes, to_coefficients, to_kc
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, inner, kernel
+from chipwatch.numerics.linalg import is_finite
 from chipwatch.numerics.state import Stateful, check_shapes, stored
 from chipwatch.protocol.results import Identified
 
@@ -36,7 +37,7 @@ class Moments(NamedTuple):
     pairs: int
 
 
-@kernel
+@inner
 def _specific_force(
     kienzle: bool, chip: float, mean: Floats, covariance: Floats, p: int
 ) -> tuple[float, float]:
@@ -49,10 +50,8 @@ def _specific_force(
 
 
 @kernel
-def _widen(
-    kienzle: bool, h0: float, mean: Floats, covariance: Floats, plain: tuple[Floats, Floats, Floats]
-) -> Floats:
-    out, systematic = covariance.copy(), Systematic(*plain)
+def _widen(kienzle: bool, h0: float, mean: Vector, covariance: Matrix, systematic: Systematic) -> Floats:
+    out = covariance.copy()
     for pair in range(3):
         p, tracked, lasting = 2 * pair, systematic.tracked[pair], systematic.lasting[pair]
         kc, exponent = to_kc(kienzle, h0, mean[p], mean[p + 1])
@@ -71,10 +70,10 @@ def _figures(
     kienzle: bool,
     h0: float,
     chip: float,
-    mean: Floats,
-    own: Floats,
-    systematic: tuple[Floats, Floats, Floats],
-    out: Floats,
+    mean: Vector,
+    own: Matrix,
+    systematic: Systematic,
+    out: Matrix,
 ) -> bool:
     """Write the six coefficients, kc and the radial kc, and their sigmas. False if one is not finite."""
     covariance, total = _widen(kienzle, h0, mean, own, systematic), 0.0
@@ -150,7 +149,7 @@ class Bank(Stateful):
 
     def restart_failed(self, fitted: Floats) -> None:
         for estimator in self._estimators:
-            if not math.isfinite(estimator.state.sum()):
+            if not is_finite(estimator.state):
                 estimator.state[:] = 0
                 self._start([estimator], fitted, range(self.pairs))
 
@@ -177,30 +176,31 @@ class Bank(Stateful):
 
     def moments(self, systematic: Systematic) -> list[Moments]:
         """Each estimator's, widened by what it cannot know of its own error."""
-        return [self._widened(own, systematic) for own in self.own_moments()]
+        return [self._widened(own, systematic) for own in self._own_moments()]
 
-    def own_moments(self) -> list[Moments]:
+    def _own_moments(self, earlier: Memory | None = None) -> list[Moments]:
         if not self.pairs:
             return self.carried
-        return [Moments(*estimator.moments(), self.pairs) for estimator in self._estimators]
+        states, pairs = earlier or ([each.state for each in self._estimators], self.pairs)
+        return [
+            Moments(*each.moments_of(state), pairs)
+            for each, state in zip(self._estimators, states, strict=True)
+        ]
 
     def _widened(self, own: Moments, systematic: Systematic) -> Moments:
         law = self._law
-        return Moments(own.mean, _widen(law.kienzle, law.chip_mm, *own[:2], systematic[:]), own.pairs)
+        return Moments(own.mean, _widen(law.kienzle, law.chip_mm, *own[:2], systematic), own.pairs)
 
-    def results(
-        self, systematic: Systematic, chip_mm: float, moments: list[Moments] | None = None
-    ) -> Results:
-        """From the present moments, or from those that `own_moments` gave earlier."""
-        law, moments = self._law, moments or self.own_moments()
+    def results(self, systematic: Systematic, chip_mm: float, earlier: Memory | None = None) -> Results:
+        law, moments = self._law, self._own_moments(earlier)
         identified = [self._identified(own, systematic, chip_mm) for own in moments]
-        lead_kc = to_kc(law.kienzle, law.chip_mm, *moments[0].mean[:2].tolist())[0]
+        lead_kc = to_kc(law.kienzle, law.chip_mm, moments[0].mean.item(0), moments[0].mean.item(1))[0]
         by_name: dict[str, Identified] = dict(zip(self._config.estimators, identified, strict=True))
         return Results(by_name, lead_kc, list(self._on_bounds(moments[0])))
 
     def _identified(self, own: Moments, systematic: Systematic, chip_mm: float) -> Identified:
         law, names, figures = self._law, self._law.names[: 2 * own.pairs], np.empty((2, 8))
-        if not _figures(law.kienzle, law.chip_mm, chip_mm, own.mean, own.covariance, systematic[:], figures):
+        if not _figures(law.kienzle, law.chip_mm, chip_mm, own.mean, own.covariance, systematic, figures):
             return Identified()
         values, sigmas = figures.tolist()
         return Identified(

@@ -64,5 +64,8 @@ class Estimator(ABC):
         """Take samples in. A `trace` [sample, 6] gets the coefficients after each used one."""
 
     @abstractmethod
-    def moments(self) -> tuple[Floats, Floats]:
+    def moments_of(self, state: Floats) -> tuple[Floats, Floats]:
         """The six coefficients and their covariance."""
+
+    def moments(self) -> tuple[Floats, Floats]:
+        return self.moments_of(self.state)

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from chipwatch.config import MAX_MEMBERS
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, inner, kernel
 
 POSITIONS = 1 << 14
 
@@ -34,7 +34,7 @@ def uniforms(seed: int, counter: int, count: int) -> Floats:
     return out
 
 
-@kernel
+@inner
 def window(seed: int, counter: int) -> int:
     """Where in `normal_table` this draw's numbers start."""
     return int(uniform(seed, counter) * POSITIONS)

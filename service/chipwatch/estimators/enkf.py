@@ -17,34 +17,34 @@ from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.estimators.draws import normal_table, uniform, uniforms, window
 from chipwatch.mechanics.discs import Nine, P, Q, U
 from chipwatch.mechanics.laws import TERMS
-from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop, vector_kernel
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, Vector, inner, kernel, vector_inner
 
 # Layout of the state: counters, the first ensemble's standard deviations, the members [6, J].
 DRAWS, SINCE_INFLATION, SPREAD, MEMBERS = 0, 1, 2, 8
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(TERMS))
 
 
-@kernel
+@inner
 def _scales(kienzle: bool, h0: float) -> tuple[float, float]:
     """The factor on a row's polynomials, and the `rate` of `_predict`."""
     return (1 / math.sqrt(h0), -math.log(h0) / 4) if kienzle else (1.0, 1 / h0)
 
 
-@vector_kernel
+@vector_inner
 def _terms(rows: Floats, i: int, first: int, scale: float) -> Nine:
     """One polynomial of row i, times `scale`."""
     a, s = rows[i, first : first + TERMS], scale
     return s * a[0], s * a[1], s * a[2], s * a[3], s * a[4], s * a[5], s * a[6], s * a[7], s * a[8]
 
 
-@vector_kernel
+@vector_inner
 def _horner(a: tuple[float, ...], x: float) -> float:
     return a[0] + x * (
         a[1] + x * (a[2] + x * (a[3] + x * (a[4] + x * (a[5] + x * (a[6] + x * (a[7] + x * a[8]))))))
     )
 
 
-@vector_kernel
+@vector_inner
 def _kienzle(a: Nine, rate: float, k: float, m: float) -> float:
     """h0^-m = h0^-1/2 exp(u)^4, with u = `rate` (m - 1/2). The first factor is part of `a`.
 
@@ -55,12 +55,12 @@ def _kienzle(a: Nine, rate: float, k: float, m: float) -> float:
     return k * _horner(a, m - 0.5) * square * square
 
 
-@vector_kernel
+@vector_inner
 def _altintas(a: Nine, per_h0: float, cutting: float, edge: float) -> float:
     return cutting * (a[0] - a[1] / 2) + edge * ((a[0] + a[1] / 2) * per_h0)
 
 
-@vector_kernel
+@vector_inner
 def _predict(
     members: Floats, p: int, a: Nine, q: int, b: Nine, kienzle: bool, rate: float, out: Floats
 ) -> float:
@@ -83,7 +83,7 @@ def _predict(
     return total / count
 
 
-@vector_kernel
+@vector_inner
 def _mean(values: Floats) -> float:
     total = 0.0
     for j in range(values.size):
@@ -91,13 +91,13 @@ def _mean(values: Floats) -> float:
     return total / values.size
 
 
-@vector_kernel
+@vector_inner
 def _clip(value: float, low: float, high: float) -> float:
     value = low if value < low else value
     return high if value > high else value
 
 
-@vector_kernel
+@vector_inner
 def _gains(
     members: Floats, p: int, q: int, predicted: Floats, mean: float, variance: float
 ) -> tuple[float, float, float, float]:
@@ -112,7 +112,7 @@ def _gains(
     return a * scale, b * scale, c * scale, d * scale
 
 
-@vector_kernel
+@vector_inner
 def _correct(
     members: Floats,
     p: int,
@@ -131,7 +131,7 @@ def _correct(
         members[p + 1, j] = _clip(members[p + 1, j] + gains[1] * innovation, m_low, m_high)
 
 
-@kernel
+@inner
 def _inflate(
     state: Floats,
     members: Floats,
@@ -158,23 +158,23 @@ def _inflate(
     state[DRAWS] += size + rows
 
 
-@sample_loop
+@kernel
 def _run(
-    state: Floats,
+    state: Vector,
     kienzle: bool,
     h0: float,
     edge_frame: bool,
-    bounds: Floats,
+    bounds: Matrix,
     seed: int,
     step: int,
     size: int,
     scale: float,
-    table: Floats,
-    rows: Floats,
-    forces: Floats,
+    table: Vector,
+    rows: Matrix,
+    forces: Matrix,
     use: Flags,
-    variance: Floats,
-    trace: Floats,
+    variance: Vector,
+    trace: Matrix,
 ) -> None:
     count = (state.size - MEMBERS) // 6
     members = state[MEMBERS:].reshape((6, count))
@@ -206,18 +206,23 @@ def _run(
             _inflate(state, members, 2 * channels, bounds, size, scale, seed, table)
 
 
-@vector_kernel
-def _moments(state: Floats) -> tuple[Floats, Floats]:
+@vector_inner
+def _covariance(a: Floats, mean_a: float, b: Floats, mean_b: float) -> float:
+    total = 0.0
+    for j in range(a.size):
+        total += (a[j] - mean_a) * (b[j] - mean_b)
+    return total / (a.size - 1)
+
+
+@kernel
+def _moments(state: Vector) -> tuple[Floats, Floats]:
     count = (state.size - MEMBERS) // 6
     members = state[MEMBERS:].reshape((6, count))
     mean, covariance = np.empty(6), np.empty((6, 6))
     for a in range(6):
         mean[a] = _mean(members[a])
         for b in range(a + 1):
-            total, mean_a, mean_b = 0.0, mean[a], mean[b]
-            for j in range(count):
-                total += (members[a, j] - mean_a) * (members[b, j] - mean_b)
-            covariance[a, b] = covariance[b, a] = total / (count - 1)
+            covariance[a, b] = covariance[b, a] = _covariance(members[a], mean[a], members[b], mean[b])
     return mean, covariance
 
 
@@ -248,5 +253,5 @@ class Enkf(Estimator):
         data = (samples.rows, samples.forces, samples.use, samples.variance)
         _run(self.state, *self._fixed, normal_table(), *data, trace)
 
-    def moments(self) -> tuple[Floats, Floats]:
-        return _moments(self.state)
+    def moments_of(self, state: Floats) -> tuple[Floats, Floats]:
+        return _moments(state)

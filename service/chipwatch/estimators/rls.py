@@ -11,14 +11,14 @@ from chipwatch.config import RlsConfig
 from chipwatch.estimators.base import NO_TRACE, Estimator, Problem, Samples
 from chipwatch.mechanics.discs import P, Q, U
 from chipwatch.mechanics.laws import polynomial
-from chipwatch.numerics.compiled import Flags, Floats, kernel, sample_loop
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, Vector, inner, kernel, lazy_kernel
 
 # Layout of the state: coefficients, the first belief's standard deviations, noise variances, P [6, 6].
 SPREAD, NOISE, COVARIANCE = 6, 12, 18
 _WIDEST = 2.0  # times the first belief's standard deviation
 
 
-@kernel
+@inner
 def _term(
     kienzle: bool, h0: float, x: Floats, pair: int, rows: Floats, i: int, first: int
 ) -> tuple[float, ...]:
@@ -34,7 +34,7 @@ def _term(
     return k * scale * value, scale * value, k * scale * (slope - log * value)
 
 
-@kernel
+@inner
 def _forget(state: Floats, p: Floats, first: int, last: int, forgetting: float, column: Floats) -> None:
     """P /= ρ, but what the samples do not show decays to the widest belief, and never beyond.
 
@@ -51,11 +51,11 @@ def _forget(state: Floats, p: Floats, first: int, last: int, forgetting: float, 
         kept = 1 / (1 + information * column[a])
         for b in range(first, last):
             for c in range(first, last):
-                own = a in (b, c)  # the same value as below, without the cancellation
+                own = (a - b) * (a - c) == 0  # the same value as below, without the cancellation
                 p[b, c] = p[b, c] * kept if own else p[b, c] - column[b] * column[c] * information * kept
 
 
-@kernel
+@inner
 def _project(state: Floats, p: Floats, first: int, last: int, bounds: Floats) -> None:
     """Back into the box. A coefficient that is moved takes along those correlated with it."""
     for a in range(first, last):
@@ -67,19 +67,19 @@ def _project(state: Floats, p: Floats, first: int, last: int, bounds: Floats) ->
         state[a] = min(max(state[a], bounds[0, a]), bounds[1, a])
 
 
-@sample_loop
+@kernel
 def _run(
-    state: Floats,
+    state: Vector,
     kienzle: bool,
     h0: float,
     edge_frame: bool,
-    bounds: Floats,
+    bounds: Matrix,
     forgetting: float,
-    rows: Floats,
-    forces: Floats,
+    rows: Matrix,
+    forces: Matrix,
     use: Flags,
-    variance: Floats,
-    trace: Floats,
+    variance: Vector,
+    trace: Matrix,
 ) -> None:
     p = state[COVARIANCE:].reshape((6, 6))
     slopes, direction = np.empty(6), np.empty(6)
@@ -142,12 +142,11 @@ class Rls(Estimator):
     def update(self, samples: Samples, trace: Floats = NO_TRACE) -> None:
         _run(self.state, *self._fixed, samples.rows, samples.forces, samples.use, samples.variance, trace)
 
-    def moments(self) -> tuple[Floats, Floats]:
-        noise = self.state[NOISE:COVARIANCE, None]
-        return self.state[:6].copy(), self.state[COVARIANCE:].reshape(6, 6) * noise
+    def moments_of(self, state: Floats) -> tuple[Floats, Floats]:
+        return state[:6].copy(), state[COVARIANCE:].reshape(6, 6) * state[NOISE:COVARIANCE, None]
 
 
-@sample_loop
+@lazy_kernel
 def unguarded_rls(
     chips_mm: Floats, width_mm: float, force: Floats, start: Floats, forgetting: float, covariance: float
 ) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 
 from chipwatch.config import MAX_DISCS
 from chipwatch.mechanics.laws import TERMS, polynomial
-from chipwatch.numerics.compiled import Floats, kernel, sample_loop, vector_kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Stack, Vector, inner, kernel, vector_inner
 
 # Columns of a row.
 P, Q, U = 0, TERMS, 2 * TERMS
@@ -56,15 +56,13 @@ class Cutter(NamedTuple):
     `middles` is how far the middle of each tooth is behind the tool angle.
     """
 
-    elements: Floats
-    feeds: Floats
-    middles: Floats
-    settings: Floats
-    matrix: Floats
+    elements: Stack
+    feeds: Matrix
+    middles: Vector
+    settings: Vector
+    matrix: Matrix
+    path: Vector
     lost: int
-
-
-PlainCutter = tuple[Floats, Floats, Floats, Floats, Floats, int]  # a named tuple costs numba 4 µs a call
 
 
 class _Instant(NamedTuple):
@@ -79,7 +77,7 @@ class _Instant(NamedTuple):
     half: float
 
 
-@kernel
+@inner
 def _instant(settings: Floats, path: Floats, rates: Floats, since: float) -> _Instant:
     entry = min(max(path[ENTRY] + since * rates[ENTRY], 0.0), math.pi - NARROWEST)
     exit = min(max(path[EXIT] + since * rates[EXIT], entry + NARROWEST), math.pi)
@@ -99,7 +97,7 @@ def _instant(settings: Floats, path: Floats, rates: Floats, since: float) -> _In
     )
 
 
-@kernel
+@inner
 def _node_weights(matrix: Floats, law: Floats, thin: float) -> Floats:
     """Weights of the powers that give Ft, Fr, h dFt/dh and h dFr/dh of one disc.
 
@@ -118,7 +116,7 @@ def _node_weights(matrix: Floats, law: Floats, thin: float) -> Floats:
     return weights
 
 
-@kernel
+@inner
 def _edges(elements: Floats, runout: Floats, lost: int, h0: float, count: int) -> Floats:
     """Each tooth's `edge`, padded to `count` discs with some that never cut."""
     edges = np.empty((elements.shape[0], _EDGE))
@@ -134,7 +132,7 @@ def _edges(elements: Floats, runout: Floats, lost: int, h0: float, count: int) -
     return edges
 
 
-@vector_kernel
+@vector_inner
 def _engage(
     edges: Floats,
     feeds: Floats,
@@ -180,26 +178,26 @@ def _engage(
     return first & -_LANES, (stop + _LANES - 1) & -_LANES
 
 
-@vector_kernel
+@vector_inner
 def _powers(r: float) -> Nine:
     r2 = r * r
     r3, r4 = r2 * r, r2 * r2
     return 1.0, r, r2, r3, r4, r4 * r, r4 * r2, r4 * r3, r4 * r4
 
 
-@vector_kernel
+@vector_inner
 def _weighted(w: Floats, n: int, x: Nine) -> float:
     low = w[n, 0] * x[0] + w[n, 1] * x[1] + w[n, 2] * x[2] + w[n, 3] * x[3] + w[n, 4] * x[4]
     return float(low + w[n, 5] * x[5] + w[n, 6] * x[6] + w[n, 7] * x[7] + w[n, 8] * x[8])
 
 
-@vector_kernel
+@vector_inner
 def _plus(t: Nine, a: float, x: Nine) -> Nine:
     low = (t[0] + a * x[0], t[1] + a * x[1], t[2] + a * x[2], t[3] + a * x[3], t[4] + a * x[4])
     return (*low, t[5] + a * x[5], t[6] + a * x[6], t[7] + a * x[7], t[8] + a * x[8])
 
 
-@vector_kernel
+@vector_inner
 def _sum_tooth(
     cut: Floats,
     count: int,
@@ -268,7 +266,7 @@ def _sum_tooth(
     return total
 
 
-@vector_kernel
+@vector_inner
 def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
     for n in range(TERMS):
         p = q = u = 0.0
@@ -281,23 +279,26 @@ def _to_polynomials(matrix: Floats, sums: Floats, rows: Floats, i: int) -> None:
         sums[0, k] = sums[1, k] = sums[2, k] = 0.0
 
 
-@sample_loop
+@kernel
 def fill_rows(
-    cutter: PlainCutter,
-    runout: Floats,
-    law: Floats,
-    path: Floats,
-    rates: Floats,
-    angles: Floats,
-    rows: Floats,
-    chips: Floats,
+    cutter: Cutter,
+    runout: Vector,
+    law: Vector,
+    moved: Vector,
+    rates: Vector,
+    angles: Vector,
+    rows: Matrix,
+    chips: Vector,
 ) -> None:
     """Write a row and the summed chip thickness (mm) for each tool angle (rad).
 
-    `law` serves the slopes and the teeth's forces only. `path` holds at the middle sample, and moves by
-    `rates` with each. A turn of the feed moves the chip along the tool angle, and the force with it.
+    `law` serves the slopes and the teeth's forces only. The cutter's path has `moved` by the middle sample,
+    and moves by `rates` with each. A turn of the feed moves the chip along the tool angle, and the force too.
     """
-    elements, feeds, middles, settings, matrix, lost = cutter
+    elements, feeds, middles, settings, matrix, stated, lost = cutter
+    path = np.empty(4)
+    for k in range(4):
+        path[k] = stated[k] + moved[k]
     count = (elements.shape[1] + _LANES - 1) & -_LANES
     edges, cut = _edges(elements, runout, lost, settings[CHIP], count), np.zeros(_CUT)
     weights, sums = _node_weights(matrix, law, settings[THIN]), np.zeros((3, TERMS))
@@ -325,7 +326,7 @@ def fill_rows(
             _to_polynomials(matrix, sums, rows, i)
 
 
-@kernel
+@inner
 def force(rows: Floats, i: int, law: Floats) -> tuple[float, float, float]:
     """Row i's force for `law`, the (kc, exponent) of each direction."""
     if rows[i, U] == 0:  # no tooth cuts
@@ -336,7 +337,7 @@ def force(rows: Floats, i: int, law: Floats) -> tuple[float, float, float]:
 
 
 @kernel
-def forces(rows: Floats, law: Floats) -> Floats:
+def forces(rows: Matrix, law: Vector) -> Floats:
     """`force` of every row, as [sample, 3]."""
     out = np.empty((rows.shape[0], 3))
     for i in range(rows.shape[0]):

@@ -172,7 +172,9 @@ class Geometry:
         if self.tool.corner_radius_mm:  # a smaller disc meets a wall at another angle
             settings[discs.SPREAD] += math.pi / 2
         middles = self._trails.mean(axis=1)
-        return discs.Cutter(self._elements, feeds, middles, settings, self.law.matrix, self.lost_teeth)
+        return discs.Cutter(
+            self._elements, feeds, middles, settings, self.law.matrix, self.path, self.lost_teeth
+        )
 
     def harmonic_gains(self, orders: Floats) -> NDArray[np.complex128]:
         """The sum over teeth and discs of a force that is 1 N/mm at these harmonics of an edge's angle."""
@@ -195,7 +197,7 @@ class Geometry:
         rates: Floats = STILL,
     ) -> None:
         """`moved` is added to `path`, and `rates` is its change with each sample."""
-        discs.fill_rows(self.cutter[:], runout, law, self.path + moved, rates, angles, rows, chips)
+        discs.fill_rows(self.cutter, runout, law, moved, rates, angles, rows, chips)
 
     def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:
         """Rows and summed chip thickness at these tool angles."""

@@ -7,10 +7,9 @@ Inside the pipeline each direction (tangential, radial, axial) has a kc, c, and 
 
 c is the force per chip area at the chip thickness h0, which a cut determines well whatever s is. Summed
 over the discs, either law is c times a polynomial in s - 1/2, whose coefficients depend on the geometry
-alone. For Altintas, whose "exponent" is the edge force's share, that is exact.
- For Kienzle the polynomial interpolates nine even steps of m in [0, 1],
-which need square roots only. Its error, for each disc, stays under INTERPOLATION_ERROR times c b h0 for
-chips from h0 / 100 to 20 h0; thinner chips carry next to no force.
+alone. For Altintas, whose "exponent" is the edge force's share, that is exact. For Kienzle the polynomial
+interpolates nine even steps of m in [0, 1], which need square roots only. Its error, for each disc, stays
+under INTERPOLATION_ERROR times c b h0 for chips from h0 / 100 to 20 h0; thinner chips carry next to no force.
 """
 
 import math
@@ -21,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.config import COEFFICIENTS, Law
-from chipwatch.numerics.compiled import Floats, kernel, vector_kernel
+from chipwatch.numerics.compiled import Floats, Stack, Vector, inner, kernel, vector_inner
 from chipwatch.numerics.state import stored
 
 TERMS = 9
@@ -43,9 +42,9 @@ class Systematic(NamedTuple):
     `lasting` comes from model error and drift.
     """
 
-    tracked: Floats
-    most_ratio: Floats
-    lasting: Floats
+    tracked: Stack
+    most_ratio: Vector
+    lasting: Stack
 
 
 def _kienzle_matrix() -> Floats:
@@ -68,7 +67,7 @@ def _altintas_matrix() -> Floats:
 _MATRICES = {"kienzle": _kienzle_matrix(), "altintas": _altintas_matrix()}
 
 
-@vector_kernel
+@vector_inner
 def polynomial(rows: Floats, i: int, first: int, exponent: float) -> tuple[float, float]:
     """Force per unit kc, and its slope in the exponent, from rows[i, first:first + TERMS]."""
     x = exponent - 0.5
@@ -95,7 +94,7 @@ def to_kc(kienzle: bool, h0: float, first: float, second: float) -> tuple[float,
 
 
 @kernel
-def _to_law(kienzle: bool, h0: float, coefficients: Floats) -> Floats:
+def _to_law(kienzle: bool, h0: float, coefficients: Vector) -> Floats:
     law = np.empty(6)
     for p in range(0, 6, 2):
         law[p], law[p + 1] = to_kc(kienzle, h0, coefficients[p], coefficients[p + 1])
@@ -111,7 +110,7 @@ def coefficient_slopes(kienzle: bool, h0: float, kc: float, exponent: float) -> 
     return 1 - exponent, -kc, exponent * h0, kc * h0
 
 
-@kernel
+@inner
 def coefficient_moments(kienzle: bool, h0: float, law: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     """Mean and covariance of three (kc, exponent) pairs, as those of the law's own coefficients."""
     mean, slopes, out = np.empty(6), np.empty((6, 2)), np.zeros((6, 6))

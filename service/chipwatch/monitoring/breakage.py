@@ -25,10 +25,10 @@ LIMITS = Limits()
 
 def collapsed_tooth(loads: ToothLoads, fraction: float) -> int | None:
     """The tooth that carries under `fraction` of its predicted load in this revolution."""
-    tooth, total = int(loads.gain.argmin()), float(loads.predicted.sum())
-    gain, sigma, load = (each.item(tooth) for each in loads)
-    if gain >= fraction or 1 - gain <= LIMITS.sigmas * sigma:
+    tooth = int(loads.gain.argmin())
+    if (gain := loads.gain.item(tooth)) >= fraction or 1 - gain <= LIMITS.sigmas * loads.sigma.item(tooth):
         return None
+    load, total = loads.predicted.item(tooth), float(loads.predicted.sum())
     others_keep = float(loads.gain @ loads.predicted) - gain * load > LIMITS.others_keep * (total - load)
     return tooth if others_keep and load * loads.gain.size > LIMITS.usual_load * total else None
 
@@ -43,7 +43,8 @@ def vanished_tooth(before: LastCut, loads: Floats, runout: Floats) -> int | None
 
 
 def has_idle_tooth(loads: Floats) -> bool:
-    return bool(loads.min() * loads.size < LIMITS.no_load * loads.sum())
+    each = loads.tolist()
+    return bool(min(each) * len(each) < LIMITS.no_load * sum(each))
 
 
 def event(tooth: int) -> tuple[str, str]:

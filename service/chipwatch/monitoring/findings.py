@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from chipwatch.numerics.compiled import Floats
+from chipwatch.numerics.linalg import times
 from chipwatch.numerics.state import stored
 from chipwatch.protocol.results import Notice
 from chipwatch.tracking.quality import Quality
@@ -36,12 +37,12 @@ class Findings:
 def findings_of(tracker: Tracker, quality: Quality, zero_measured: bool, notice: Notice | None) -> Findings:
     setup, angle_known = tracker.setup, not tracker.mean_only
     has_runout = angle_known and setup.config.tool.teeth > 1
-    noise, least = float(tracker.repeating.noise[:2].sum()), LIMITS.least_ripple * tracker.force_rms**2
+    noise, least = sum(tracker.repeating.noise.tolist()[:2]), LIMITS.least_ripple * tracker.force_rms**2
     return Findings(
         rpm=tracker.rpm if angle_known else None,
         runout=tracker.runout.copy() if has_runout else None,
         loads=tracker.loads.copy() if angle_known else None,
-        visible_runout=setup.geometry.visible_runout @ tracker.runout if has_runout else None,
+        visible_runout=times(setup.geometry.visible_runout, tracker.runout) if has_runout else None,
         uncertainty=tracker.uncertainty,
         r2=quality.r2,
         unexplained=max(tracker.unexplained, quality.unexplained(noise, least)),

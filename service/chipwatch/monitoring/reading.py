@@ -9,11 +9,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from chipwatch.mechanics.discs import forces
+from chipwatch.mechanics.discs import P, Q, force
 from chipwatch.mechanics.geometry import Geometry
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.mechanics.laws import polynomial
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, kernel
 from chipwatch.numerics.state import stored
 from chipwatch.tracking.parameters import LAW
 from chipwatch.tracking.revolution import RevolutionFit
@@ -38,15 +37,13 @@ class Reading:
 
 @kernel
 def _restated(
-    mean_row: Floats, law: Floats, missed_n: Floats, tangential: float, radial: float
+    mean_rows: Matrix, law: Vector, missed_n: Vector, tangential: float, radial: float
 ) -> tuple[float, ...]:
     """The mean x and y force, and the two kc that give the same force at these exponents."""
-    rows, unit = mean_row.reshape(1, -1), np.zeros(6)
-    x, y = forces(rows, law)[0, :2] + missed_n
-    unit[0], unit[1], unit[3] = 1.0, tangential, radial
-    tx, ty, _ = forces(rows, unit)[0]
-    unit[0], unit[2] = 0.0, 1.0
-    rx, ry, _ = forces(rows, unit)[0]
+    x, y, _ = force(mean_rows, 0, law)
+    x, y = x + missed_n[0], y + missed_n[1]
+    tx, ty = polynomial(mean_rows, 0, P, tangential)[0], polynomial(mean_rows, 0, Q, tangential)[0]
+    rx, ry = -polynomial(mean_rows, 0, Q, radial)[0], polynomial(mean_rows, 0, P, radial)[0]
     determinant = tx * ry - rx * ty
     return x, y, (x * ry - rx * y) / determinant, (tx * y - x * ty) / determinant
 
@@ -59,7 +56,7 @@ def at_fixed_exponents(
     fixed = list(exponents)
     if not kind.kienzle:  # the edge force's share is meant to hold at this cut's chip
         fixed = [each * here / (each * here + (1 - each) * kind.chip_mm) for each in fixed]
-    x, y, *restated = _restated(geometry.mean_row, law, missed_n, *fixed)
+    x, y, *restated = _restated(geometry.mean_row[None], law, missed_n, *fixed)
     return [x, y], [
         kind.specific_force(kc, exponent, here)
         * kind.specific_force(1.0, own, chip_mm)
@@ -73,7 +70,7 @@ def read(
 ) -> Reading:
     """Of the revolution that the tracker has just learned from."""
     setup, known = tracker.setup, tracker.uncertainty
-    error = (tracker.repeating.power.item(0) + tracker.repeating.power.item(1)) / fit.predicted_n2
+    error = tracker.repeating.plane_power / fit.predicted_n2
     missed_n = fit.missed_n * (error / (error + TRUE_SHAPE**2))
     force_n, kc = at_fixed_exponents(
         setup.geometry, fit.update.belief.applied[LAW], missed_n, exponents, chip_mm

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Matrix, kernel
 from chipwatch.numerics.state import stored
 
 
@@ -34,7 +34,7 @@ class _Line(NamedTuple):
 
 
 @kernel
-def _line(bins: Floats, column: int) -> tuple[float, ...]:
+def _line(bins: Matrix, column: int) -> tuple[float, ...]:
     """Least squares, with errors widened by as much as the residuals hang together. See `_Line`."""
     count, middle, mean = bins.shape[0], 0.0, 0.0
     for i in range(count):

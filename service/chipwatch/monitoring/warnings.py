@@ -76,11 +76,13 @@ def about_wear(setup: Setup, tool: ToolWear, unmonitored_s: float, because: str)
 
 
 def about_fit(findings: Findings, setup: Setup, speed_is_current: bool) -> Warnings:
-    missed = f"The model misses {min(findings.unexplained, 9.99):.0%} of the force's variation, noise apart"
-    if modes := setup.modes.x + setup.modes.y:
-        strongest = max(modes, key=lambda mode: mode.share / mode.damping_ratio)
-        missed += f", although it includes the dynamometer's resonance at {strongest.frequency_hz:.0f} Hz"
     if findings.unexplained > LIMITS.poor_fit:
+        missed = (
+            f"The model misses {min(findings.unexplained, 9.99):.0%} of the force's variation, noise apart"
+        )
+        if modes := setup.modes.x + setup.modes.y:
+            strongest = max(modes, key=lambda mode: mode.share / mode.damping_ratio)
+            missed += f", although it includes the dynamometer's resonance at {strongest.frequency_hz:.0f} Hz"
         yield "poor_fit", f"{missed}. Check the tool, the depths, the direction and the axes."
     if not findings.explains_force:
         yield "no_fit", "The model does not explain the force, so there is no result."
@@ -132,7 +134,8 @@ def about_lead(findings: Findings, setup: Setup, results: Results, steady: ExitD
                 "really change that fast, the tool is entering or leaving, or the cut has changed "
                 "unannounced.",
             )
-    from_zero, from_drift = (math.sqrt(v[0]) / results.lead_kc for v in (known.from_zero, known.from_drift))
+    from_zero = math.sqrt(known.from_zero.item(0)) / results.lead_kc
+    from_drift = math.sqrt(known.from_drift.item(0)) / results.lead_kc
     if findings.zero_assumed and (from_zero > LIMITS.from_zero or findings.rings):
         yield (
             "zero_assumed",
@@ -153,7 +156,10 @@ def about_lead(findings: Findings, setup: Setup, results: Results, steady: ExitD
             f"kc = {kc:.3g} N/mm² suits no metal. Check signal.scale, the feed and the depths.",
         )
     own = lead.std[second] / (1.0 if law.kienzle else results.lead_kc * law.chip_mm)
-    if min(own**2, known.exponent_variance[0] + known.systematic.lasting[0, 1, 1]) > LIMITS.unseparated**2:
+    if (
+        min(own**2, known.exponent_variance.item(0) + known.systematic.lasting.item(0, 1, 1))
+        > LIMITS.unseparated**2
+    ):
         yield (
             "not_separable",
             f"This cut cannot separate {first} from {second}: use kc, or announce a second feed to tell "

@@ -23,10 +23,22 @@ from numba.core.serialize import dumps
 _KEPT_S = 90 * 86_400  # since a kernel was last loaded
 
 
+def _chosen() -> Path:
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("chipwatch", False))
+
+
+def fall_back_on(spare: Path) -> None:
+    """If the user's cache cannot be written: a service's account may have no home."""
+    with suppress(OSError):
+        _chosen().mkdir(parents=True, exist_ok=True)
+    if not os.access(_chosen(), os.W_OK):
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(spare))
+
+
 @cache
 def folder() -> Path:
     """The cache, cleared of what no installation uses any longer."""
-    path = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("chipwatch", False))
+    path = _chosen()
     for file in path.glob("*.kernel*"):
         with suppress(OSError):
             if file.stat().st_mtime < time.time() - _KEPT_S:
@@ -43,6 +55,9 @@ class KernelCache(NullCache):
     def _path(self, signature: Any, codegen: Any) -> Path:
         key = repr((signature, codegen.magic_tuple(), numba.__version__, sys.version_info[:2]))
         return folder() / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.kernel"
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        return os.path.exists(self._path(signature, context.codegen()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()

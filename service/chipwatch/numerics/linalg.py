@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from chipwatch.numerics.compiled import Floats, kernel, vector_kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, kernel, vector_inner
 
 
-@vector_kernel
+@vector_inner
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(a.size):
@@ -16,7 +16,7 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @kernel
-def times(matrix: Floats, vector: Floats) -> Floats:
+def times(matrix: Matrix, vector: Vector) -> Floats:
     out = np.zeros(matrix.shape[0])
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
@@ -25,29 +25,34 @@ def times(matrix: Floats, vector: Floats) -> Floats:
 
 
 @kernel
-def inverse(matrix: Floats) -> Floats:
-    """Invert a small positive definite matrix by Cholesky. A pivot lost to rounding is floored."""
+def inverse(matrix: Matrix) -> Matrix:
+    """Of a positive definite matrix, from its lower half, by sweeps. A pivot lost to rounding is floored."""
     n = matrix.shape[0]
-    lower, back, out = np.zeros((n, n)), np.zeros((n, n)), np.empty((n, n))
+    out, column = np.empty((n, n)), np.empty(n)
     for i in range(n):
         for j in range(i + 1):
-            rest = matrix[i, j]
-            for k in range(j):
-                rest -= lower[i, k] * lower[j, k]
-            if i == j:
-                lower[i, i] = math.sqrt(max(rest, 1e-13 * matrix[i, i], 1e-300))
-            else:
-                lower[i, j] = rest / lower[j, j]
-    for j in range(n):  # row j of `back` is column j of the inverse of `lower`
-        for i in range(j, n):
-            rest = 1.0 if i == j else 0.0
-            for k in range(j, i):
-                rest -= lower[i, k] * back[j, k]
-            back[j, i] = rest / lower[i, i]
-    for i in range(n):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(i, n):
-                total += back[i, k] * back[j, k]
-            out[i, j] = out[j, i] = total
+            out[i, j] = out[j, i] = -matrix[i, j]
+    for k in range(n):
+        scale = 1 / math.sqrt(max(-out[k, k], 1e-13 * matrix[k, k], 1e-300))
+        for i in range(n):
+            column[i], out[i, k], out[k, i] = scale * out[k, i], 0.0, 0.0
+        column[k] = scale
+        for i in range(n):
+            factor = column[i]
+            for j in range(n):
+                out[i, j] += factor * column[j]
     return out
+
+
+@kernel
+def approach(values: Vector, target: Vector, share: float) -> None:
+    for i in range(values.size):
+        values[i] += share * (target[i] - values[i])
+
+
+@kernel
+def is_finite(values: Vector) -> bool:
+    finite = True
+    for i in range(values.size):
+        finite &= math.isfinite(values[i])
+    return finite

@@ -7,7 +7,7 @@ satisfies the model too.
 
 import numpy as np
 
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Stack, kernel
 
 SECTIONS = 2
 
@@ -26,7 +26,7 @@ def at_rest(columns: int) -> Floats:
 
 
 @kernel
-def apply(sections: Floats, memory: Floats, rows: Floats) -> None:
+def apply(sections: Matrix, memory: Stack, rows: Matrix) -> None:
     for i in range(rows.shape[0]):
         for s in range(sections.shape[0]):
             b0, b1, b2, a1, a2 = (

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from chipwatch.config import AxesConfig, SignalConfig
 from chipwatch.errors import InputError
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, kernel
 from chipwatch.protocol.block import Block
 
 ANGLE = 3
@@ -22,7 +22,7 @@ _NO_ANGLE = np.empty(0)
 
 
 @kernel
-def _map(forces: Floats, angle_deg: Floats, mapping: Floats, limit: float, samples: Floats) -> bool:
+def _map(forces: Matrix, angle_deg: Vector, mapping: Matrix, limit: float, samples: Matrix) -> bool:
     """Fill in `samples`. Returns whether any is unusable."""
     all_valid = True
     for i in range(forces.shape[1]):
@@ -46,11 +46,15 @@ def _widened(values: NDArray[np.floating]) -> Floats:
 
 
 @kernel
-def count_unusable(samples: Floats) -> int:
+def _count_known(samples: Matrix, column: int) -> int:
     count = 0
     for i in range(samples.shape[0]):
-        count += math.isnan(samples[i, 0])
+        count += not math.isnan(samples[i, column])
     return count
+
+
+def count_unusable(samples: Floats) -> int:
+    return len(samples) - _count_known(samples, 0)
 
 
 class ChannelMap:
@@ -102,5 +106,4 @@ class Presence(NamedTuple):
 
 
 def presence(samples: Floats) -> Presence:
-    usable, _, axial, angled = (len(samples) - np.isnan(samples).sum(axis=0)).tolist()
-    return Presence(usable, axial, angled)
+    return Presence(_count_known(samples, 0), _count_known(samples, 2), _count_known(samples, ANGLE))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chipwatch.config import SignalConfig
-from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, inner, kernel
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def configured_saturation(config: SignalConfig) -> Floats:
     return np.array([[-limit] * 3, [limit] * 3])
 
 
-@kernel
+@inner
 def _pile(samples: Floats, channel: int, sign: float) -> float:
     """The channel's extreme on one side if samples pile up on it, else infinity.
 
@@ -60,7 +60,7 @@ def _pile(samples: Floats, channel: int, sign: float) -> float:
 
 
 @kernel
-def update_saturation(samples: Floats, configured: Floats, saturation: Floats) -> None:
+def update_saturation(samples: Matrix, configured: Matrix, saturation: Matrix) -> None:
     """Note where these samples clip, and forget a limit that they have passed."""
     for channel in range(3):
         for side in range(2):

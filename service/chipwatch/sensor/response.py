@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chipwatch.config import ModeConfig
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import ComplexVector, Floats, Matrix, Stack, Vector, kernel
 
 Complexes = NDArray[np.complex128]
 
@@ -21,9 +21,9 @@ Complexes = NDArray[np.complex128]
 class Modes(NamedTuple):
     """As filters: state = pole * state + force, and ringing = gain * Im(state) - static * force."""
 
-    poles: Complexes
-    gains: Floats
-    statics: Floats
+    poles: ComplexVector
+    gains: Vector
+    statics: Vector
 
     @classmethod
     def of(cls, frequency_rad: Floats, damping: Floats, share: Floats) -> "Modes":
@@ -48,7 +48,7 @@ class Modes(NamedTuple):
 
 
 @kernel
-def ring(modes: Modes, memory: Floats, signals: Floats) -> Floats:
+def ring(modes: Modes, memory: Stack, signals: Matrix) -> Floats:
     """The ringing of `signals` [signal, sample]. `memory` [signal, mode, 2] runs on from call to call."""
     out = np.zeros(signals.shape)
     for j in range(signals.shape[0]):

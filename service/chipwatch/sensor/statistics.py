@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, inner, kernel
 
 _CHANCE_SIGMAS = 4.0  # by which white noise's variance may exceed its estimate
 _MEDIAN_SIGMAS = 8.0  # three sigmas of a tapered spectrum's median, in those of a variance
@@ -19,24 +19,29 @@ class Scatter(NamedTuple):
     white: Floats
 
 
+@inner
+def scatter_of(values: Floats, ok: Flags, lag: int) -> tuple[float, float, float]:
+    """`Scatter` of one channel, whose white noise is independent `lag` samples apart."""
+    count, pairs, total, squares, steps = 0, 0, 0.0, 0.0, 0.0
+    for i in range(ok.size):
+        if ok[i]:
+            count, total = count + 1, total + values[i]
+    mean = total / max(count, 1)
+    for i in range(ok.size):
+        if ok[i]:
+            squares += (values[i] - mean) ** 2
+            if i >= lag and ok[i - lag]:
+                pairs, steps = pairs + 1, steps + (values[i] - values[i - lag]) ** 2
+    variance = squares / max(count - 1, 1)
+    return mean, variance, steps / (2 * pairs) if pairs else variance
+
+
 @kernel
-def scatter(values: Floats, ok: Flags, lag: int) -> Scatter:
-    """Of `values` [channel, sample], whose white noise is independent `lag` samples apart."""
+def scatter(values: Matrix, ok: Flags, lag: int) -> Scatter:
+    """Of `values` [channel, sample]."""
     out = Scatter(np.zeros(3), np.zeros(3), np.zeros(3))
-    for channel in range(values.shape[0]):
-        count, pairs, total, squares, steps = 0, 0, 0.0, 0.0, 0.0
-        for i in range(ok.size):
-            if ok[i]:
-                count, total = count + 1, total + values[channel, i]
-        mean = total / max(count, 1)
-        for i in range(ok.size):
-            if ok[i]:
-                squares += (values[channel, i] - mean) ** 2
-                if i >= lag and ok[i - lag]:
-                    pairs, steps = pairs + 1, steps + (values[channel, i] - values[channel, i - lag]) ** 2
-        variance = squares / max(count - 1, 1)
-        out.mean[channel], out.variance[channel] = mean, variance
-        out.white[channel] = steps / (2 * pairs) if pairs else variance
+    for c in range(values.shape[0]):
+        out.mean[c], out.variance[c], out.white[c] = scatter_of(values[c], ok, lag)
     return out
 
 

@@ -1,10 +1,11 @@
 """The charge amplifier's zero and drift, from samples that carry no cutting force."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, kernel
 from chipwatch.sensor.channels import Remapping
 
 
@@ -23,7 +24,7 @@ ZERO, DRIFT, VARIANCE, CROSS, DRIFT_VARIANCE = range(5)
 
 
 @kernel
-def _advance(state: Floats, dt: float) -> None:
+def _advance(state: Matrix, dt: float) -> None:
     for c in range(3):
         state[ZERO, c] += dt * state[DRIFT, c]
         state[VARIANCE, c] += dt * (
@@ -35,10 +36,10 @@ def _advance(state: Floats, dt: float) -> None:
 
 
 @kernel
-def _observe(state: Floats, mean: Floats, variance: Floats) -> None:
+def _observe(state: Matrix, mean: Vector, variance: Vector) -> None:
     for c in range(3):
         error = mean[c] - state[ZERO, c]
-        if np.isnan(error):
+        if math.isnan(error):
             continue
         total = state[VARIANCE, c] + variance[c] + 1e-12
         if error * error > AMPLIFIER.reset_sigmas**2 * total:

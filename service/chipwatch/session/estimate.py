@@ -23,7 +23,9 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     config, setup, machine, snapshot = session.config, session.setup, session.machine, session.rollback.last
     index, chip_mm, feeding = (
         stream.next_index,
-        reference_chip_mm(setup.tool, session.cut),
+        reference_chip_mm(setup.tool, session.next_cut)
+        if session.next_cut
+        else setup.geometry.reference_chip_mm,
         machine.rule.feeds_estimators,
     )
     said = [
@@ -32,20 +34,18 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
     said += [("on_hold", f"Nothing is identified or monitored: {why}.") for why in stream.holds.values()]
     if not machine.in_air:
         said += warnings.about_wear(setup, session.wear.tool, session.unmonitored_s, session.paused_because)
-    fields: dict[str, Any] = {"estimators": dict.fromkeys(config.estimators, Identified())}
-    notices = [] if machine.locked else [session.finder.notice]
+    fields: dict[str, Any] = {}
+    identified, notices = None, [] if machine.locked else [session.finder.notice]
     if snapshot:
         findings = snapshot.findings
         notices += [findings.notice] if findings.notice not in notices else []
         results = session.bank.results(findings.uncertainty.systematic, chip_mm)
         if feeding and setup.follows_path and _is_sudden(session, results.lead_kc, snapshot):
-            results = session.bank.results(findings.uncertainty.systematic, chip_mm, snapshot.moments)
+            results = session.bank.results(findings.uncertainty.systematic, chip_mm, snapshot.memory)
         said += warnings.about_fit(findings, setup, feeding and not session.excused)
         said += warnings.about_lead(findings, setup, results, session.exits if feeding else None)
-        fields = {"estimators": results.identified, **_about_tool(findings)}
-        fields["dynamometer"] = setup.published_modes
-        if not findings.explains_force:
-            fields["estimators"] = dict.fromkeys(config.estimators, Identified())
+        fields = _about_tool(findings) | {"dynamometer": setup.published_modes}
+        identified = results.identified if findings.explains_force else None
         fields["coefficients_index"] = index if feeding else snapshot.index
     if session.tools.geometry:  # a patch of the configuration's tool would not reach the one in use
         notices = [
@@ -68,6 +68,7 @@ def estimate(stream: Stream, session: Identification) -> Estimate:
         else machine.rule.public,
         tool_id=session.tools.tool_id,
         lead=config.estimators[0],
+        estimators=identified or dict.fromkeys(config.estimators, Identified()),
         wear=session.wear.report(),
         reference_chip_mm=chip_mm,
         axes=vars(setup.axes),
@@ -90,9 +91,7 @@ def _without_tool(advice: list[dict[str, Any]] | None) -> list[dict[str, Any]] |
 
 def _is_sudden(session: Identification, kc: float, snapshot: Snapshot) -> bool:
     """Since the last revolution's end kc has moved as in an exit or a slow-down. The next end will tell."""
-    if not snapshot.moments:
-        return False
-    change = kc / session.setup.law.from_coefficients(snapshot.moments[0].mean).item(0) - 1
+    change = kc / snapshot.kc - 1 if snapshot.kc else 0.0
     return abs(change) > departure.LIMITS.least_step and (change < 0 or session.feed_is_reported)
 
 

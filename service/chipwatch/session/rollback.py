@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from chipwatch.estimators.bank import Memory, Moments
+from chipwatch.estimators.bank import Memory
 from chipwatch.monitoring.findings import Findings
 from chipwatch.monitoring.wear import ToolWear
 from chipwatch.numerics.compiled import Floats
@@ -31,7 +31,7 @@ class Snapshot:
     index: int
     memory: Memory
     findings: Findings
-    moments: list[Moments] | None = None
+    kc: float | None = None  # the lead's
 
 
 @stored

@@ -172,10 +172,10 @@ class Stages(Stateful):
         return findings_of(self.tracker, self.quality, self.zero.measured, self.finder.notice)
 
     def _remember(self, findings: Findings, steady: bool) -> None:
-        if self.bank.pairs:
-            self.bank.restart_failed(self.tracker.law)
+        if (bank := self.bank).pairs:
+            bank.restart_failed(self.tracker.law)
             self.rollback.add(
-                Snapshot(self.first_index, self.bank.memory, findings, self.bank.own_moments()), steady
+                Snapshot(self.first_index, bank.memory, findings, bank.lead_law().item(0)), steady
             )
 
     def _adapt(self) -> None:

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chipwatch.mechanics.discs import forces
-from chipwatch.numerics.compiled import Floats, kernel
-from chipwatch.numerics.linalg import dot, times
+from chipwatch.mechanics.discs import force
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, inner, kernel
+from chipwatch.numerics.linalg import approach, dot, times
 from chipwatch.numerics.state import Stateful
 from chipwatch.tracking.kalman import with_prior
 from chipwatch.tracking.parameters import ARC, KC, LAW, SIZE, SPEED, spreads
+from chipwatch.tracking.regression import Equations
 from chipwatch.tracking.revolution import RevolutionFit
 from chipwatch.tracking.tracker import Tracker
 
@@ -44,7 +45,7 @@ LIMITS = Limits()
 _NOW, _LAST, _QUICK, _SLOW, _REFERENCE = range(5)
 
 
-@kernel
+@inner
 def _arc_evidence(matrix: Floats, vector: Floats, applied: Floats) -> Floats:
     """Normal equations [2, 3] for the arc's ends, with the angle and the law as free as before any sample.
 
@@ -60,7 +61,7 @@ def _arc_evidence(matrix: Floats, vector: Floats, applied: Floats) -> Floats:
     return out
 
 
-@kernel
+@inner
 def _arc_chi2(evidence: Floats, entry: float, exit: float) -> float:
     """That the ends gain by moving within 0 and π; 0 if they move too little to matter."""
     a, b, c = evidence[0, 0] + LIMITS.arc_sigma**-2, evidence[0, 1], evidence[1, 1] + LIMITS.arc_sigma**-2
@@ -73,10 +74,26 @@ def _arc_chi2(evidence: Floats, entry: float, exit: float) -> float:
 
 
 @kernel
-def _mean_forces(mean_row: Floats, laws: Floats) -> Floats:
+def _weigh_arc(
+    equations: Equations, applied: Vector, kept: Matrix, entry: float, exit: float
+) -> tuple[float, float]:
+    """`_arc_chi2` of this revolution, and of the evidence that is `kept`, to which it is added."""
+    own = _arc_evidence(equations.matrix, equations.vector, applied)
+    for i in range(2):
+        for j in range(3):
+            kept[i, j] = LIMITS.kept * kept[i, j] + own[i, j]
+    return _arc_chi2(own, entry, exit), _arc_chi2(kept, entry, exit)
+
+
+@kernel
+def _mean_forces(mean_rows: Matrix, laws: Matrix, law: Vector) -> Floats:
+    """Of all `laws`, once those that follow every revolution have taken this one's in."""
+    for a in range(law.size):
+        laws[_LAST, a], laws[_NOW, a] = laws[_NOW, a], law[a]
+    approach(laws[_QUICK], law, LIMITS.quick_gain)
     out = np.empty((laws.shape[0], 2))
     for k in range(laws.shape[0]):
-        out[k, 0], out[k, 1], _ = forces(mean_row.reshape(1, -1), laws[k])[0]
+        out[k, 0], out[k, 1], _ = force(mean_rows, 0, laws[k])
     return out
 
 
@@ -101,11 +118,8 @@ class Departure(Stateful):
     def has_moved(self, tracker: Tracker, fit: RevolutionFit, feed_is_reported: bool) -> bool:
         """A fall of the force always counts, since it may be an exit. So does a rise, if the feed moves."""
         laws, law = self.laws, fit.update.belief.applied[LAW]
-        laws[_LAST], laws[_NOW] = laws[_NOW], law
-        laws[_QUICK] += LIMITS.quick_gain * (law - laws[_QUICK])
-        now, last, quick, slow, reference = (
-            complex(x, y) + 1e-30 for x, y in _mean_forces(tracker.setup.geometry.mean_row, laws).tolist()
-        )
+        means = _mean_forces(tracker.setup.geometry.mean_row[None], laws, law).tolist()
+        now, last, quick, slow, reference = [complex(x + 1e-30, y) for x, y in means]
         expected = (
             (tracker.noise.item(0) + tracker.noise.item(1)) / 2 / tracker.setup.revolution / abs(slow) ** 2
         )
@@ -129,7 +143,7 @@ class Departure(Stateful):
         self.count, self.weight = self.count + 1, self.weight + 1
         jitter = min(abs(cmath.log(now / last)) ** 2 / 4, 9 * noise + 1e-8)
         self.noise += max(LIMITS.noise_gain, 1 / self.count) * (jitter - self.noise)
-        laws[_SLOW] += max(LIMITS.slow_gain, 1 / self.weight) * (law - laws[_SLOW])
+        approach(laws[_SLOW], law, max(LIMITS.slow_gain, 1 / self.weight))
         if step.real > max(LIMITS.least_step, of_one):  # a step that is taken for the coefficients'
             laws[:] = law
         elif self.weight <= LIMITS.known_revolutions or abs(cmath.log(slow / reference).real) > LIMITS.worn:
@@ -137,13 +151,9 @@ class Departure(Stateful):
         return False
 
     def _arc_has_moved(self, tracker: Tracker, fit: RevolutionFit) -> bool:
-        own, (entry, exit, *_) = _arc_evidence(*fit.equations, tracker.applied), tracker.engagement
-        self.arc = LIMITS.kept * self.arc + own
-        misfit_n2 = max(fit.model_error * fit.predicted_n2, float(tracker.repeating.power[:2].sum()))
+        own, kept = _weigh_arc(fit.equations, tracker.applied, self.arc, *tracker.engagement[:2])
+        misfit_n2 = max(fit.model_error * fit.predicted_n2, tracker.repeating.plane_power)
         misfit = (
             LIMITS.arc_share * tracker.setup.revolution * misfit_n2 * fit.weighting.weights.samples.item(0)
         )
-        return any(
-            _arc_chi2(evidence, entry, exit) > max(LIMITS.arc_chi2, misfit * revolutions)
-            for evidence, revolutions in ((own, 1.0), (self.arc, 1 / (1 - LIMITS.kept)))
-        )
+        return own > max(LIMITS.arc_chi2, misfit) or kept > max(LIMITS.arc_chi2, misfit / (1 - LIMITS.kept))

@@ -170,7 +170,8 @@ class Fit:
         self.rows[:, MEASURED : MEASURED + window.channels] = window.samples[:, : window.channels]
         self.rows[~ok] = 0
         self.band_memory = band_limit.at_rest(geometry.columns)
-        band_limit.apply(setup.sections, self.band_memory, self.rows)
+        if setup.sections.size:
+            band_limit.apply(setup.sections, self.band_memory, self.rows)
         self.linear = regression.linearise(
             self.rows, ok, window.channels, parameters, window.zero.value, window.stride, setup.revolution
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, inner, kernel
 from chipwatch.numerics.linalg import dot, inverse, times
 from chipwatch.numerics.state import Stateful, stored
 from chipwatch.sensor.zero import Zero
@@ -57,9 +57,9 @@ MOTION = Motion()
 class Belief(NamedTuple):
     """The next revolution is computed with `applied`: the mean, given the offsets that are trusted."""
 
-    mean: Floats
-    covariance: Floats
-    applied: Floats
+    mean: Vector
+    covariance: Matrix
+    applied: Vector
 
 
 class Weighting(NamedTuple):
@@ -96,7 +96,7 @@ def _advance(belief: Belief, samples: float, revolutions: float, speed_walk: flo
 
 
 @kernel
-def _loosen_offsets(belief: Belief, zero_variance: Floats, between_teeth: bool, seconds: float) -> None:
+def _loosen_offsets(belief: Belief, zero_variance: Vector, between_teeth: bool, seconds: float) -> None:
     for c, a in enumerate(range(OFFSET.start, OFFSET.stop)):
         variance = belief.covariance[a, a]
         if between_teeth:  # the zero is measured there
@@ -106,15 +106,27 @@ def _loosen_offsets(belief: Belief, zero_variance: Floats, between_teeth: bool, 
             belief.covariance[a, a] = min(variance + grown, zero_variance[c])
 
 
-@kernel
+@inner
 def with_prior(matrix: Floats, spread: Floats, errors: Floats) -> Floats:
     """Covariance from one revolution alone, were the noise's variance `errors` times as large."""
-    total = np.empty((SIZE, SIZE))
+    total, trust = np.empty((SIZE, SIZE)), np.empty(SIZE)
     for a in range(SIZE):
-        for b in range(SIZE):
-            total[a, b] = matrix[a, b] / math.sqrt(max(errors[a], 1e-6) * max(errors[b], 1e-6))
+        trust[a] = 1 / math.sqrt(max(errors[a], 1e-6))
+        for b in range(a + 1):
+            total[a, b] = matrix[a, b] * trust[a] * trust[b]
         total[a, a] += spread[a] ** -2
     return inverse(total)
+
+
+@inner
+def _hidden_offsets(matrix: Floats, spread: Floats, errors: Floats) -> Floats:
+    """The variance of the offsets that model error may mimic."""
+    bias, least = np.zeros(3), MODEL_ERROR.faint_ripple
+    if max(errors[OFFSET.start], errors[OFFSET.stop - 1]) > least:
+        systematic = with_prior(matrix, spread, errors)
+        for c, k in enumerate(range(OFFSET.start, OFFSET.stop)):
+            bias[c] = MODEL_ERROR.hidden * systematic[k, k] if errors[k] > least else 0.0
+    return bias
 
 
 class Update(NamedTuple):
@@ -123,27 +135,30 @@ class Update(NamedTuple):
 
 
 @kernel
-def correct(before: Belief, equations: Equations, errors: Floats, force: float, drift: Floats) -> Update:
+def correct(before: Belief, equations: Equations, errors: Vector, force: float, drift: Vector) -> Update:
     """One update from a revolution's normal equations about `before.applied`.
 
     With `force` 0 no offset is applied; otherwise it is the largest that can be imagined. `drift` is the
     variance of a zero that was measured earlier, and 0 for one that never was.
     """
     at, information = before.applied, inverse(before.covariance)
-    spread, gradient = spreads(at[SPEED], at[KC], force + 1e-9), times(information, before.mean - at)
+    spread, gradient = spreads(at[SPEED], at[KC], force + 1e-9), np.empty(SIZE)
     for a in range(SIZE):
-        gradient[a] += equations.vector[a]
+        gradient[a] = equations.vector[a]
+        for b in range(SIZE):
+            gradient[a] += information[a, b] * (before.mean[b] - at[b])
+            information[a, b] += equations.matrix[a, b]
         # Model error returns in every revolution. So must the prior of what it pulls at, or it would win.
         if not math.isnan(TYPICAL[a]):
             information[a, a] += errors[a] / spread[a] ** 2
             gradient[a] += errors[a] / spread[a] ** 2 * (TYPICAL[a] - at[a])
-    posterior = inverse(information + equations.matrix)
-    mean = at + times(posterior, gradient)
+    posterior = inverse(information)
+    mean = times(posterior, gradient)
+    for a in range(SIZE):
+        mean[a] += at[a]
     keep_physical(mean)
-    systematic, variance, bias = with_prior(equations.matrix, spread, errors), np.empty(3), np.zeros(3)
+    variance, bias = np.empty(3), _hidden_offsets(equations.matrix, spread, errors)
     for c, k in enumerate(range(OFFSET.start, OFFSET.stop)):
-        if errors[k] > MODEL_ERROR.faint_ripple:
-            bias[c] = MODEL_ERROR.hidden * systematic[k, k]
         variance[c] = posterior[k, k] + bias[c]
     trust, applied, rest = offset_trust(mean[OFFSET], variance), mean.copy(), posterior.copy()
     for c, k in enumerate(range(OFFSET.start, OFFSET.stop)):
@@ -151,25 +166,27 @@ def correct(before: Belief, equations: Equations, errors: Floats, force: float, 
         target, column = mean[k] * trust[c] if force > 0 else 0.0, rest[k].copy()
         miss = (target - applied[k]) / column[k]
         for a in range(SIZE):
-            applied[a] += column[a] * miss
+            applied[a], share = applied[a] + column[a] * miss, column[a] / column[k]
             for b in range(SIZE):
-                rest[a, b] -= column[a] * column[b] / column[k]
+                rest[a, b] -= share * column[b]
         applied[k] = target
     keep_physical(applied)
     return Update(Belief(mean, posterior, applied), variance)
 
 
-@kernel
+@inner
 def law_covariance(matrix: Floats, kc: float) -> Floats:
     """Of the law's six parameters from one revolution, all else being given."""
-    own, spread = matrix[LAW, LAW].copy(), spreads(1.0, kc, 1.0)[LAW]
+    own, spread = np.empty((6, 6)), spreads(1.0, kc, 1.0)
     for a in range(6):
-        own[a, a] += spread[a] ** -2
+        for b in range(6):
+            own[a, b] = matrix[KC + a, KC + b]
+        own[a, a] += spread[KC + a] ** -2
     return inverse(own)
 
 
 @kernel
-def own_step(equations: Equations, applied: Floats, trend_step: float) -> tuple[Floats, float]:
+def own_step(equations: Equations, applied: Vector, trend_step: float) -> tuple[Floats, float]:
     """The step to the coefficients, angle and speed that fit this revolution best, given the trend.
 
     Also returns the chi-square that angle and speed gain, which is 2 on average if they were right.

@@ -12,7 +12,7 @@ import numpy as np
 
 from chipwatch.mechanics.discs import BY_ANGLE, BY_PATH, BY_RUNOUT
 from chipwatch.mechanics.laws import EXPONENT_SPREADS, TYPICAL_EXPONENTS
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Vector, inner, kernel
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ BEARS_ON = np.array([[c in each.channels for c in range(3)] for each in _TABLE])
 _SCALE = np.array([("one", "speed", "kc", "force").index(each.scale) for each in _TABLE])
 
 
-@kernel
+@inner
 def scaled(sigmas: Floats, speed: float, kc: float, force: float) -> Floats:
     out = np.empty(SIZE)
     for a in range(SIZE):
@@ -79,6 +79,6 @@ def spreads(speed: float, kc: float, force: float) -> Floats:
 
 
 @kernel
-def keep_physical(parameters: Floats) -> None:
+def keep_physical(parameters: Vector) -> None:
     for a in range(SIZE):
         parameters[a] = min(max(parameters[a], LOWEST[a]), HIGHEST[a])

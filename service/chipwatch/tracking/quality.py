@@ -6,7 +6,7 @@ import numpy as np
 
 from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, force
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, kernel
 from chipwatch.numerics.state import Stateful
 from chipwatch.protocol.results import Profile, Waveform
 from chipwatch.tracking.screen import Conditioned
@@ -16,7 +16,7 @@ _MOST_BINS = 180
 
 
 @kernel
-def _compare(now: Conditioned, law: Floats, zero: Floats, sums: Floats, bins: Floats, wave: Floats) -> float:
+def _compare(now: Conditioned, law: Vector, zero: Vector, sums: Vector, bins: Matrix, wave: Matrix) -> float:
     """Add a revolution to fading sums for R², and to `bins` [measured xyz, predicted xyz, weight; angle].
 
     `sums` holds the count, the squared error, the squared force, and the two channels' sums. Returns R².

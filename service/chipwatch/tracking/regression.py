@@ -7,7 +7,7 @@ import numpy as np
 
 from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, TEETH, P, Q, U
 from chipwatch.mechanics.laws import polynomial
-from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, Stack, Vector, kernel
 from chipwatch.numerics.linalg import dot
 from chipwatch.tracking.parameters import ANGLE, BEARS_ON, COLUMN, LAW, OFFSET, PHASE, SIZE, SPEED, TREND
 from chipwatch.tracking.setup import Setup
@@ -28,16 +28,16 @@ MODEL_ERROR = ModelError()
 
 
 class Linear(NamedTuple):
-    slopes: Floats  # [channel, parameter, sample]; after the parameters come the forces of the teeth
-    residual: Floats  # [channel, sample]
-    predicted: Floats
+    slopes: Stack  # [channel, parameter, sample]; after the parameters come the forces of the teeth
+    residual: Matrix  # [channel, sample]
+    predicted: Matrix
 
 
 class Weights(NamedTuple):
     """For each channel, in 1/N²."""
 
-    samples: Floats
-    sums: Floats  # of the residual's sum over all samples: the mean force's own say
+    samples: Vector
+    sums: Vector  # of the residual's sum over all samples: the mean force's own say
 
 
 def anchored(
@@ -56,13 +56,13 @@ def anchored(
 
 
 class Equations(NamedTuple):
-    matrix: Floats  # J'WJ
-    vector: Floats  # J'Wr
+    matrix: Matrix  # J'WJ
+    vector: Vector  # J'Wr
 
 
 @kernel
 def linearise(
-    rows: Floats, ok: Flags, channels: int, parameters: Floats, zero: Floats, stride: int, revolution: int
+    rows: Matrix, ok: Flags, channels: int, parameters: Vector, zero: Vector, stride: int, revolution: int
 ) -> Linear:
     """Rows are `stride` samples apart, and a revolution has `revolution` samples. The slopes do not ring."""
     n, law, teeth = rows.shape[0], parameters[LAW], (rows.shape[1] - TEETH) // 3
@@ -121,18 +121,19 @@ def normal_equations(linear: Linear, weights: Weights, encoder: bool) -> Equatio
 
 
 @kernel
-def residual_after(linear: Linear, step: Floats) -> Floats:
+def residual_after(linear: Linear, step: Vector) -> Floats:
     out, slopes = linear.residual.copy(), linear.slopes
     for c in range(slopes.shape[0]):
         for a in range(SIZE):
-            if step[a] != 0:
+            moved = step[a]
+            if moved != 0:
                 for i in range(out.shape[1]):
-                    out[c, i] -= step[a] * slopes[c, a, i]
+                    out[c, i] -= moved * slopes[c, a, i]
     return out
 
 
 @kernel
-def offset_trust(offset: Floats, variance: Floats) -> Floats:
+def offset_trust(offset: Vector, variance: Vector) -> Floats:
     """How much of an offset that only the model implies to apply: none, unless it is beyond doubt.
 
     Most users reset the amplifier before a cut, and in a slot a small model error mimics a large offset.

@@ -6,12 +6,13 @@ It is learned from what each revolution's own best coefficients leave, and so ca
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from chipwatch.mechanics.geometry import TURN
-from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.compiled import Flags, Floats, Matrix, Vector, inner, kernel
 from chipwatch.numerics.state import Stateful
 from chipwatch.tracking.setup import Setup
 
@@ -33,7 +34,7 @@ LIMITS = Limits()
 CROSS, POWER, COUNT, TRUST, PERIODIC, REVOLUTIONS, PLAIN, BLOCKED, VARIANCE = range(9)
 
 
-@kernel
+@inner
 def locate(angle: float, bins: int) -> tuple[int, int, float]:
     """The two bins beside an angle, and the share of the second."""
     position = (angle / TURN - math.floor(angle / TURN)) * bins
@@ -41,18 +42,18 @@ def locate(angle: float, bins: int) -> tuple[int, int, float]:
     return first, first + 1 if first + 1 < bins else 0, position - first
 
 
-@kernel
+@inner
 def pattern(sums: Floats, channel: int, first: int, second: int, share: float) -> float:
     weight = (1 - share) * sums[3, first] + share * sums[3, second]
     return float(((1 - share) * sums[channel, first] + share * sums[channel, second]) / (weight + 1e-3))
 
 
-@kernel
-def _measure_noise(stats: Floats, c: int, noise: Floats, cutting: Flags, block: int) -> None:
+@inner
+def _measure_noise(stats: Floats, c: int, noise: Floats, ok: Flags, chips: Floats, block: int) -> None:
     """Update one channel's variance. Coloured noise counts with its power over `block` samples."""
     count, blocks, squares, block_squares, running = 0, 0, 0.0, 0.0, 0.0
     for i in range(noise.size):
-        if cutting[i]:
+        if ok[i] and chips[i] > 0:
             count, squares, running = count + 1, squares + noise[i] ** 2, running + noise[i]
             if count == (blocks + 1) * block:
                 blocks, block_squares, running = blocks + 1, block_squares + running**2 / block, 0.0
@@ -74,7 +75,7 @@ def _measure_noise(stats: Floats, c: int, noise: Floats, cutting: Flags, block: 
 
 @kernel
 def _learn(
-    sums: Floats, stats: Floats, residual: Floats, angles: Floats, ok: Flags, cutting: Flags, block: int
+    sums: Matrix, stats: Matrix, residual: Matrix, angles: Vector, ok: Flags, chips: Vector, block: int
 ) -> None:
     channels, n = residual.shape
     expected = np.zeros((channels, n))
@@ -94,12 +95,12 @@ def _learn(
         stats[COUNT, c] += seen if stats[POWER, c] > 0 else 0
         real = stats[CROSS, c] > LIMITS.real_sigmas * math.sqrt(stats[PLAIN, c] * stats[POWER, c]) > 0
         if real and stats[TRUST, c] == 0:
-            stats[REVOLUTIONS, c] = min(stats[REVOLUTIONS, c], stats[REVOLUTIONS, c] // 2)
+            stats[REVOLUTIONS, c] = math.floor(stats[REVOLUTIONS, c] / 2)
         stats[TRUST, c] = min(stats[CROSS, c] / stats[POWER, c], LIMITS.most_trust) if real else 0.0
         stats[PERIODIC, c] = stats[CROSS, c] / stats[COUNT, c] if real else 0.0
         for i in range(n):
             expected[c, i] = residual[c, i] - stats[TRUST, c] * expected[c, i]
-        _measure_noise(stats, c, expected[c], cutting, block)
+        _measure_noise(stats, c, expected[c], ok, chips, block)
     for row in range(4):
         for b in range(sums.shape[1]):
             sums[row, b] *= LIMITS.kept
@@ -120,14 +121,20 @@ class RepeatingError(Stateful):
         self.sums = np.zeros((4, 1))  # x, y, z and their weight, by angle
         self.stats = np.zeros((9, 3))
 
-    @property
-    def trust(self) -> Floats:
-        return np.asarray(self.stats[TRUST])
+    def channels(self) -> Iterator[tuple[float, float, float, float]]:
+        """Each one's noise, power, variance, and the trust in its pattern."""
+        stats = self.stats.tolist()
+        return zip(stats[PLAIN], stats[PERIODIC], stats[VARIANCE], stats[TRUST], strict=True)
 
     @property
     def power(self) -> Floats:
         """Of what repeats, N²."""
         return np.asarray(self.stats[PERIODIC])
+
+    @property
+    def plane_power(self) -> float:
+        """Of x and y together."""
+        return self.stats.item(PERIODIC, 0) + self.stats.item(PERIODIC, 1)
 
     @property
     def noise(self) -> Floats:
@@ -140,7 +147,7 @@ class RepeatingError(Stateful):
         return np.asarray(self.stats[VARIANCE])
 
     def learn(self, setup: Setup, residual: Floats, angles: Floats, ok: Flags, chips: Floats) -> None:
-        _learn(self.sums, self.stats, residual, angles, ok, ok & (chips > 0), setup.colour_samples)
+        _learn(self.sums, self.stats, residual, angles, ok, chips, setup.colour_samples)
 
     def forget(self, setup: Setup) -> None:
         """Start anew for another cut. Until its pattern is learned, that counts as noise."""

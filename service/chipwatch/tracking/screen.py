@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.mechanics.discs import MEASURED, ONE, RINGING, force
-from chipwatch.numerics.compiled import Flags, Floats, kernel
+from chipwatch.numerics.compiled import Flags, Matrix, Vector, inner, kernel
 from chipwatch.numerics.state import stored
 from chipwatch.sensor.channels import ANGLE
 from chipwatch.tracking.repeating import locate, pattern
@@ -37,11 +37,11 @@ LIMITS = Limits()
 class Conditioned(NamedTuple):
     """Samples of a revolution or window, with the geometry and what the estimators are to see of them."""
 
-    angles: Floats
-    rows: Floats
-    chips: Floats
+    angles: Vector
+    rows: Matrix
+    chips: Vector
     ok: Flags
-    forces: Floats
+    forces: Matrix
     use: Flags
 
     @classmethod
@@ -51,27 +51,27 @@ class Conditioned(NamedTuple):
         return cls(np.zeros(samples), rows, np.zeros(samples), ok, forces, use)
 
     def part(self, start: int, stop: int) -> "Conditioned":
-        return Conditioned._make([each[start:stop] for each in self])
+        angles, rows, chips, ok, forces, use = self
+        at = slice(start, stop)
+        return Conditioned(angles[at], rows[at], chips[at], ok[at], forces[at], use[at])
 
 
 @stored
 class Expected(NamedTuple):
     """What a revolution's samples are screened by, for each channel, in N."""
 
-    zero: Floats
-    sigma: Floats  # of the noise, as the estimators meet it
-    trust: Floats  # in the repeating error, 0 to 1
-    outlier: Floats
-    spike: Floats
-    lowest: Floats
-    highest: Floats
+    zero: Vector
+    sigma: Vector  # of the noise, as the estimators meet it
+    trust: Vector  # in the repeating error, 0 to 1
+    outlier: Vector
+    spike: Vector
+    lowest: Vector
+    highest: Vector
 
 
-# The next three run for every block, so they take `Conditioned` and `Expected` as plain tuples: a named one
-# costs numba 4 µs a call.
 @kernel
 def set_angles(
-    angles: Floats, samples: Floats, phase: float, speed: float, start: int, encoder: bool
+    angles: Vector, samples: Matrix, phase: float, speed: float, start: int, encoder: bool
 ) -> None:
     for i in range(angles.size):
         sent = encoder and not math.isnan(samples[i, ANGLE])
@@ -80,13 +80,13 @@ def set_angles(
 
 @kernel
 def admit(
-    samples: Floats,
-    rows: Floats,
+    samples: Matrix,
+    rows: Matrix,
     ok: Flags,
     channels: int,
-    law: Floats,
-    expected: tuple[Floats, ...],
-    memory: Floats,
+    law: Vector,
+    expected: Expected,
+    memory: Vector,
 ) -> tuple[int, int]:
     """Put the measurement into its rows, or clear those left out. Returns the spikes and the clipped."""
     spikes = clipped = 0
@@ -115,29 +115,29 @@ def admit(
     return spikes, clipped
 
 
-@kernel
+@inner
 def _has_collapsed(agreement: float, power: float) -> bool:
     return LIMITS.collapse_share * power - agreement > LIMITS.collapse_sigmas * math.sqrt(power)
 
 
 @kernel
 def clean(
-    samples: Floats,
-    now: tuple[Floats, Floats, Floats, Flags, Floats, Flags],
+    samples: Matrix,
+    now: Conditioned,
     channels: int,
     threshold_mm: float,
     per_tooth: float,
-    law: Floats,
-    expected: tuple[Floats, ...],
-    repeating: Floats,
-    memory: Floats,
+    law: Vector,
+    expected: Expected,
+    repeating: Matrix,
+    memory: Vector,
 ) -> int:
     """Take zero, ringing and repeating error off, blunt lone outliers, and count those to use.
 
     When the force collapses (the tool has left, a tooth is gone, the angle has slipped) nothing more is
     used in this revolution. A tooth's pass has `per_tooth` samples.
     """
-    (angles, rows, chips, ok, forces, use), (zero, sigma, trust, widest) = now, expected[:4]
+    (angles, rows, chips, ok, forces, use), (zero, sigma, trust, widest, _, _, _) = now, expected
     used, keep, lone = 0, 1 - 1 / max(LIMITS.collapse_samples, per_tooth / 3), min(2, int(per_tooth / 3))
     for i in range(ok.size):
         use[i] = ok[i] and chips[i] > 0 and chips[i] >= threshold_mm and not memory[COLLAPSED]

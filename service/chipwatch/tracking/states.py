@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
+from functools import cache
 from typing import Any, Final, Literal
 
 from chipwatch.numerics.state import Stateful
@@ -144,6 +145,7 @@ _STEPS: dict[Trigger, list[tuple[frozenset[State] | set[State], State]]] = {
 }
 
 
+@cache
 def step(state: State, trigger: Trigger) -> State:
     return next((after for before, after in _STEPS[trigger] if state in before), state)
 
@@ -156,16 +158,10 @@ class Machine(Stateful):
 
     def resume(self, state: dict[str, Any]) -> None:
         self.state = State(state["state"])
-        self.rule, self.locked, self.in_air = (
-            RULES[self.state],
-            self.state in LOCKED,
-            RULES[self.state].public == "air",
-        )
-
-    @property
-    def steady(self) -> bool:
-        """Locked, and on a cut whose engagement stands still."""
-        return self.locked and self.state is not State.FOLLOWING
+        self.rule, self.locked = RULES[self.state], self.state in LOCKED
+        self.in_air = self.rule.public == "air"
+        self.steady = self.locked and self.state is not State.FOLLOWING  # the engagement stands still
 
     def fire(self, trigger: Trigger) -> None:
-        self.resume({"state": step(self.state, trigger)})
+        if (after := step(self.state, trigger)) is not self.state:
+            self.resume({"state": after})

@@ -9,6 +9,7 @@ import numpy as np
 from chipwatch.mechanics.discs import ONE, forces
 from chipwatch.mechanics.geometry import TURN, Engagement
 from chipwatch.numerics.compiled import Flags, Floats
+from chipwatch.numerics.linalg import approach
 from chipwatch.numerics.state import Stateful
 from chipwatch.sensor import band_limit
 from chipwatch.sensor.zero import Zero
@@ -55,6 +56,7 @@ class Limits:
 
 
 LIMITS = Limits()
+_IS_AXIAL = BEARS_ON[:, 2].tolist()
 
 
 class Counts(NamedTuple):
@@ -108,8 +110,12 @@ class Tracker(Stateful):
 
     @property
     def engagement(self) -> Engagement:
-        found, (entry, exit) = self.setup.geometry.engagement, self.applied[ARC].round(5).tolist()
-        return found._replace(entry=max(found.entry + entry, 0.0), exit=min(found.exit + exit, math.pi))
+        found, moved = self.setup.geometry.engagement, self.applied[ARC].tolist()
+        if abs(moved[0]) + abs(moved[1]) < 5e-6:  # held, but for rounding
+            return found
+        entry, exit, depth_mm, turned = found
+        entry, exit = max(entry + round(moved[0], 5), 0.0), min(exit + round(moved[1], 5), math.pi)
+        return Engagement(entry, exit, depth_mm, turned)
 
     @property
     def rpm(self) -> float:
@@ -117,12 +123,12 @@ class Tracker(Stateful):
 
     @property
     def collapsed(self) -> bool:
-        return bool(self._memory[screen.COLLAPSED])
+        return bool(self._memory.item(screen.COLLAPSED))
 
     @property
     def unexplained(self) -> float:
         """The share of the force's variation, noise apart, that the model misses."""
-        repeating = float(self.repeating.power[:2].sum()) / self.force_rms**2  # fast ringing passes for noise
+        repeating = self.repeating.plane_power / self.force_rms**2  # fast ringing passes for noise
         missed = max(repeating - self.model_error, 0.0)
         return (self.model_error + missed) / max(self.ripple + missed, LIMITS.least_ripple)
 
@@ -186,21 +192,24 @@ class Tracker(Stateful):
 
     def _expect(self, saturation: Floats) -> None:
         """The estimators take the angle as given, so its error is noise to them."""
-        setup, learned, limits = self.setup, self.repeating, screen.LIMITS
-        peak = math.hypot(*self.law[::2].tolist()) * setup.unit_peak
-        unsteady = LIMITS.unsteady_error * setup.model_error_repeats * learned.power
-        self.noise = learned.variance + unsteady + (MODEL_ERROR.noise_floor * self.force_rms) ** 2
-        given, noise = setup.config.signal.noise_n, learned.noise
-        self.expected = Expected(
-            zero=self._zero.value + self.applied[OFFSET],
-            sigma=np.full(3, given) if given else np.sqrt(self.noise * (1 + max(self.slip, 0.0) / 2)),
-            trust=learned.trust * (not self.mean_only),
-            outlier=limits.outlier_sigmas * np.sqrt(noise) + limits.outlier_peaks * peak,
-            spike=limits.spike_sigmas * np.sqrt(noise * setup.lag + learned.power)
-            + limits.spike_peaks * peak,
-            lowest=saturation[0].copy(),
-            highest=saturation[1].copy(),
+        setup, learned, limits, given = (
+            self.setup,
+            self.repeating,
+            screen.LIMITS,
+            self.setup.config.signal.noise_n,
         )
+        peak = math.hypot(self.law.item(0), self.law.item(2), self.law.item(4)) * setup.unit_peak
+        unsteady, slipping = LIMITS.unsteady_error * setup.model_error_repeats, 1 + max(self.slip, 0.0) / 2
+        floor, channels = (MODEL_ERROR.noise_floor * self.force_rms) ** 2, []
+        for white, power, variance, trust in learned.channels():
+            noise = variance + unsteady * power + floor
+            sigma = given or math.sqrt(noise * slipping)
+            outlier = limits.outlier_sigmas * math.sqrt(white) + limits.outlier_peaks * peak
+            spike = limits.spike_sigmas * math.sqrt(white * setup.lag + power) + limits.spike_peaks * peak
+            channels.append((noise, sigma, 0.0 if self.mean_only else trust, outlier, spike))
+        table, zero = np.array(channels).T.copy(), self._zero.value + self.applied[OFFSET]
+        self.noise, saturation = table[0], saturation.copy()
+        self.expected = Expected(zero, table[1], table[2], table[3], table[4], saturation[0], saturation[1])
 
     def condition(self, samples: Floats, start: int) -> tuple[Conditioned, Counts]:
         """Condition the revolution's samples from `start` on."""
@@ -215,7 +224,7 @@ class Tracker(Stateful):
             if setup.rings:
                 self._ringing.add_to_rows(setup, now.rows, self.law)
         spikes, clipped = screen.admit(
-            samples, now.rows, now.ok, self.channels, self.law, self.expected[:], self._memory
+            samples, now.rows, now.ok, self.channels, self.law, self.expected, self._memory
         )
         if setup.sections.size:
             band_limit.apply(setup.sections, self._band, now.rows)
@@ -225,12 +234,12 @@ class Tracker(Stateful):
         threshold_mm, per_tooth = self.setup.config.chip_threshold_mm, self.setup.per_tooth
         return screen.clean(
             samples,
-            now[:],
+            now,
             self.channels,
             threshold_mm,
             per_tooth,
             self.law,
-            expected[:],
+            expected,
             self.repeating.sums,
             self._memory,
         )
@@ -249,11 +258,15 @@ class Tracker(Stateful):
         white, error = (x + y) / 2, max(in_x + in_y, self.model_error * self.force_rms**2) / 2
         least = MODEL_ERROR.faint_ripple if setup.geometry.has_faint_ripple and not self.encoder else 0.0
         repeats, scale = setup.model_error_repeats, (white + error) / white
-        errors = np.where(BEARS_ON[:, 2], repeats * in_z / z, max(repeats * error / white, least))
-        variances, power = np.array([(x + error) / scale, (y + error) / scale, z]), self.force_rms**2
-        if setup.rings:  # model error is then counted in the weights, as in a lock's fit
-            variances[:2] += repeats * error
-            errors = np.where(BEARS_ON[:, 2], errors, 1.0)
+        # Where the dynamometer rings, model error is counted in the weights, as in a lock's fit.
+        added, in_plane = (
+            (repeats * error, 1.0) if setup.rings else (0.0, max(repeats * error / white, least))
+        )
+        errors = np.array([repeats * in_z / z if axial else in_plane for axial in _IS_AXIAL])
+        variances, power = (
+            np.array([(x + error) / scale + added, (y + error) / scale + added, z]),
+            self.force_rms**2,
+        )
         mean_n = self._rigid_rms * setup.geometry.mean_share
         weights = regression.anchored(
             setup, variances, self.noise, setup.revolution, mean_n, self.ripple * power
@@ -266,7 +279,7 @@ class Tracker(Stateful):
 
     def _correct(self, equations: Equations, weighting: Weighting) -> kalman.Update:
         largest_offset = 0.0 if self.setup.zero_between_teeth or self.mean_only else self.force_rms
-        drift = self._zero.variance * self._zero.measured
+        drift = self._zero.variance if self._zero.measured else np.zeros(3)
         return kalman.correct(self.filter.belief, equations, weighting.errors, largest_offset, drift)
 
     def _find_uncertainty(self, matrix: Floats, weighting: Weighting, offset_variance: Floats) -> None:
@@ -278,7 +291,7 @@ class Tracker(Stateful):
         """None if too little of the finished revolution is there."""
         now, setup, weighting = self.current, self.setup, self._weighting()
         fewest = max(2, LIMITS.fewest_samples * setup.revolution * setup.geometry.cutting_share)
-        if np.count_nonzero(now.chips[now.ok]) < fewest:
+        if revolution.count_cutting(now.ok, now.chips) < fewest:
             return None
         linear = regression.linearise(
             now.rows, now.ok, self.channels, self.applied, self._zero.value, 1, setup.revolution
@@ -291,7 +304,8 @@ class Tracker(Stateful):
         powers = revolution.powers(linear, corrected, now.ok, setup.lag)
         if setup.lag > 1:  # across so long a lag, model error would pass for noise
             powers = powers._replace(white=min(powers.white, self.floor))
-        chance = LIMITS.chance_sigmas * powers.white / math.sqrt(np.count_nonzero(now.ok) / setup.lag)
+        usable = int(np.count_nonzero(now.ok))
+        chance = LIMITS.chance_sigmas * powers.white / math.sqrt(usable / setup.lag)
         model_error = max(powers.misfit - powers.white - chance, 0.0) / powers.predicted
         excess, kc = model_error - LIMITS.error_growth * self.model_error, update.belief.applied.item(KC)
         alike = excess <= max(LIMITS.excess_of_force, LIMITS.excess_of_ripple * self.ripple)
@@ -302,6 +316,8 @@ class Tracker(Stateful):
             power=(powers.measured - min(powers.white, self.noise.item(0) + self.noise.item(1)))
             / powers.predicted,
             predicted_n2=powers.predicted,
+            shift_n2=powers.shift,
+            usable=usable,
             model_error=model_error,
             ripple=(powers.variation - powers.white) / powers.predicted,
             teeth=revolution.tooth_loads(now.rows, linear, self._load_weights),
@@ -317,14 +333,14 @@ class Tracker(Stateful):
 
         The revolution in which the mean jumps is part old and part new, so the next one decides.
         """
-        zero, usable, just_jumped = self._zero, int(np.count_nonzero(self.current.ok)), self.jumped
-        noise = float((self.noise + self.setup.model_error_repeats * self.repeating.power)[:2].mean())
-        jump = zero_step.jump(fit.linear, usable, noise, self._rigid_rms)
+        zero, just_jumped, repeats = self._zero, self.jumped, self.setup.model_error_repeats
+        noise = (self.noise.item(0) + self.noise.item(1) + repeats * self.repeating.plane_power) / 2
+        jump = zero_step.jump(fit, noise, self._rigid_rms)
         self.jumped = jump is not None
         if jump is None or (self.setup.zero_between_teeth and not jump.is_zero):
             return False
         if just_jumped and jump.is_zero:
-            zero.step(jump.force_n, noise / usable)
+            zero.step(jump.force_n, noise / fit.usable)
         elif just_jumped and not path_moved:
             zero.suspected, self.learned = (math.sqrt(zero.suspected) + math.hypot(*jump.force_n[:2])) ** 2, 0
         return jump.is_zero or not just_jumped
@@ -355,7 +371,7 @@ class Tracker(Stateful):
             if count and not (self.setup.follows_path and self.jumped):
                 self._zero.observe(zero, self.noise / count)
         self.kc, self.learned = fit.kc, self.learned + 1
-        self.loads += LIMITS.fade * (fit.teeth.measured - self.loads)
+        approach(self.loads, fit.teeth.measured, LIMITS.fade)
         self.slip += LIMITS.fade * (slip - 2 - self.slip)
         self.model_error += LIMITS.fade * (fit.model_error - self.model_error)
         self.ripple += LIMITS.fade * (fit.ripple - self.ripple)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chipwatch.mechanics.laws import Systematic
-from chipwatch.numerics.compiled import Floats, kernel
+from chipwatch.numerics.compiled import Floats, Matrix, Vector, kernel
 from chipwatch.numerics.state import stored
 from chipwatch.sensor.zero import AMPLIFIER
 from chipwatch.tracking.kalman import Belief, law_covariance, with_prior
@@ -17,10 +17,10 @@ class Uncertainty(NamedTuple):
     """Each array has an entry for the tangential, the radial and the axial direction."""
 
     systematic: Systematic
-    exponent_variance: Floats  # the filter's own
-    sensitivity: Floats  # the share by which kc moves with the exponent
-    from_zero: Floats  # variance of kc, from a zero that is only assumed
-    from_drift: Floats
+    exponent_variance: Vector  # the filter's own
+    sensitivity: Vector  # the share by which kc moves with the exponent
+    from_zero: Vector  # variance of kc, from a zero that is only assumed
+    from_drift: Vector
 
 
 def no_uncertainty() -> Uncertainty:
@@ -29,7 +29,7 @@ def no_uncertainty() -> Uncertainty:
 
 @kernel
 def _fill(
-    out: Uncertainty, belief: Belief, matrix: Floats, errors: Floats, offsets: Floats, drifted: Floats
+    out: Uncertainty, belief: Belief, matrix: Matrix, errors: Vector, offsets: Vector, drifted: Vector
 ) -> None:
     (_, covariance, applied), (tracked, most_ratio, lasting) = belief, out.systematic
     own, moves = law_covariance(matrix, applied[KC]), np.zeros((6, KC))
@@ -40,7 +40,8 @@ def _fill(
     spread = spreads(applied[SPEED], applied[KC], 1e4)
     spread[TREND] = 1e-6
     free = with_prior(matrix, spread, np.ones(SIZE))
-    spread[OFFSET] = 1e-6
+    for k in range(OFFSET.start, OFFSET.stop):
+        spread[k] = 1e-6
     model = with_prior(matrix, spread, errors)
     for pair in range(3):
         p, kc = 2 * pair, KC + 2 * pair

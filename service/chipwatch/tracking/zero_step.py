@@ -10,7 +10,7 @@ import numpy as np
 
 from chipwatch.numerics.compiled import Floats
 from chipwatch.tracking.parameters import KC, RADIAL_KC
-from chipwatch.tracking.regression import Linear
+from chipwatch.tracking.revolution import RevolutionFit
 
 
 @dataclass(frozen=True)
@@ -29,16 +29,16 @@ class Jump(NamedTuple):
     is_zero: bool  # beyond doubt; otherwise it may be
 
 
-def jump(linear: Linear, usable: int, noise_n2: float, force_n: float) -> Jump | None:
+def jump(fit: RevolutionFit, noise_n2: float, force_n: float) -> Jump | None:
     """None if a revolution's mean force is as predicted, or has clearly moved with the coefficients."""
-    mean = linear.residual.sum(axis=1) / usable
-    by_zero = usable * float(mean[:2] @ mean[:2])
+    linear, usable, by_zero = fit.linear, fit.usable, fit.usable * fit.shift_n2
     if by_zero < max(usable * (LIMITS.least * force_n) ** 2, LIMITS.chance_chi2 * noise_n2):
         return None
     residual, slopes = (
         linear.residual[:2].ravel(),
         linear.slopes[:2, [KC, RADIAL_KC]].swapaxes(0, 1).reshape(2, -1),
     )
+    mean = linear.residual.sum(axis=1) / usable
     by_law = float(np.linalg.lstsq(slopes.T, residual)[0] @ slopes @ residual)
     excess = float(residual @ residual) - 2 * usable * noise_n2
 

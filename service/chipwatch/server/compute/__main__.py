@@ -35,7 +35,7 @@ def main() -> NoReturn:
         from chipwatch.server.compute.wire import PROGRESS
 
         host = Host(calls, replies)
-        host.serve(Jobs(lambda done, total: host.notify((PROGRESS, (done, total)))).run)
+        host.serve(Jobs(lambda share: host.notify((PROGRESS, share))).run)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """What a worker can be asked to do. Results are JSON text where the service only passes them on."""
 
 import gc
-import os
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -18,7 +17,7 @@ from chipwatch.server.status import StoredStatus
 class Jobs:
     """Calls with the same handle must come one at a time."""
 
-    def __init__(self, report: Callable[[int, int], None]) -> None:
+    def __init__(self, report: Callable[[float], None]) -> None:
         self._report = report
         self._loaded: dict[int, Running | JobError] = {}
 
@@ -50,12 +49,11 @@ class Jobs:
         return result
 
     def warm_up(self, spare_cache: Path) -> None:
-        # numba refuses to start without a folder to write to, and a service account may have no home.
-        if not os.access(Path(__file__).parent, os.W_OK):
-            os.environ.setdefault("NUMBA_CACHE_DIR", str(spare_cache))
-        from chipwatch.session.warm_up import warm_up
+        from chipwatch.compiler import compile_kernels
+        from chipwatch.numerics.cache import fall_back_on
 
-        warm_up(self._report)
+        fall_back_on(spare_cache)
+        compile_kernels(self._report)
         gc.freeze()  # a full collection would otherwise walk all of numba's objects, and stall every session
         gc.enable()
 

@@ -125,8 +125,8 @@ class Workers:
         if not self.failure.done():
             self.failure.set_result(ChipwatchError("kernels_failed", message))
 
-    def _report(self, done: int, total: int) -> None:
-        self._progress = f"compiling the kernels, {done} of {total}"
+    def _report(self, share: float) -> None:
+        self._progress = f"compiling the kernels, {share:.0%}"
         if time.monotonic() - self._reported > _REPORT_S:
             self._reported = time.monotonic()
-            log.info("Compiling the kernels, %d of %d; later starts reuse them", done, total)
+            log.info("Compiling the kernels, %.0f%%; later starts reuse them", 100 * share)

@@ -42,7 +42,7 @@ class Worker(asyncio.SubprocessProtocol):
     _process: asyncio.SubprocessTransport
     _pipe: asyncio.WriteTransport
 
-    def __init__(self, on_progress: Callable[[int, int], None]) -> None:
+    def __init__(self, on_progress: Callable[[float], None]) -> None:
         self.ended = asyncio.Event()
         self.loaded: dict[int, Callable[[], None]] = {}  # by handle, what to call if this process ends
         self._on_progress = on_progress
@@ -160,7 +160,7 @@ class Worker(asyncio.SubprocessProtocol):
         self._silent_beats = 0
         for number, result in self._unpacker.feed(data):
             if number == PROGRESS:
-                self._on_progress(*result)
+                self._on_progress(result)
             elif number in self._open:
                 _settle(*self._open.pop(number), result)
 
