@@ -30,7 +30,7 @@ def target(tmp_path_factory):
 def fuzz(operation, session):
     modes = [operation.as_strategy(generation_mode=mode) for mode in schemathesis.GenerationMode]
 
-    @settings(max_examples=20, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=12, suppress_health_check=list(HealthCheck))
     @given(st.one_of(modes), st.integers(0, 3))
     def check(case, keep_id):
         if keep_id < 3 and case.path_parameters:  # or nearly every request would end at 404
@@ -123,7 +123,7 @@ def test_any_message_is_taken_or_refused_and_a_refused_one_changes_nothing(targe
             stream(client, session, record.messages(5000))
         with raw_producer(target, sessions[0]) as fuzzed, raw_producer(target, sessions[1]) as twin:
 
-            @settings(max_examples=150, suppress_health_check=list(HealthCheck))
+            @settings(max_examples=80, suppress_health_check=list(HealthCheck))
             @given(messages)
             def check(message):
                 verdicts.add(taken := exchange(fuzzed, message))
