@@ -46,7 +46,7 @@ def flat_out_s(service, session, blocks):
 
 
 async def one_by_one_s(service, session, frames):
-    """Each block waits for the last one's acknowledgement, so none are merged."""
+    """Each block waits for the last one's acknowledgement, so only those between two estimates are merged."""
     async with open_socket(service.ws(f"/v1/sessions/{session}/samples")) as socket:
         await socket.recv()
         started = time.perf_counter()
