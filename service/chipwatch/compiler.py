@@ -80,6 +80,7 @@ def compile_kernels(
             _compile(
                 order, lambda: progress(sum(_work(each) for each in missing if each.is_compiled) / total)
             )
+        gc.collect()
     _compile(needed)
 
 

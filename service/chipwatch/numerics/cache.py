@@ -18,6 +18,7 @@ import numba
 import platformdirs
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 _KEPT_S = 90 * 86_400  # since a kernel was last loaded
@@ -60,7 +61,7 @@ class KernelCache(NullCache):
         return os.path.exists(self._path(signature, context.codegen()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # type: ignore[no-untyped-call]
         path = self._path(signature, context.codegen())
         try:
             payload = pickle.loads(path.read_bytes())

@@ -49,6 +49,8 @@ class Limits:
     chance_sigmas: float = 2.5  # by which white noise may exceed its estimate
     trend_revolutions: float = 1.5  # within fewer, a trend looks like run-out
     free_end_rad: float = 0.3  # one sigma of an end of the arc, about where its fit starts
+    rough_chi2: float = 1.0  # that a step must promise: a smaller one lies within the noise
+    polished_chi2: float = 0.05
     converged: float = 1.5  # growth of the weights in a round, under which another is not worth while
 
 
@@ -269,9 +271,8 @@ def _descend(fit: Fit, weights: Weights, iterations: int, pinned: bool = False) 
             1e18 * (fit.parameters == np.where(gradient > 0, HIGHEST, LOWEST))
         )  # stay on a bound
         step, cost = times(inverse(matrix + np.diag(prior[1])), gradient), fit.cost(weights, prior)
-        if not float(step @ gradient) > 1e-3 + 1e-6 * cost:
-            break
-        for share in (1.0, 0.4, 0.1):
+        gain, enough = float(step @ gradient), LIMITS.polished_chi2 if pinned else LIMITS.rough_chi2
+        for share in (share for share in (1.0, 0.4, 0.1) if share * gain > enough):
             parameters = fit.parameters + share * step
             keep_physical(parameters)
             trial = Fit(fit.window, parameters)
