@@ -257,6 +257,11 @@ class Geometry:
         return row
 
     @cached_property
+    def has_sharp_edge(self) -> bool:
+        """A tooth meets a wall along its whole length between two samples."""
+        return bool(np.ptp(self._trails[0]) < self.step_rad)
+
+    @cached_property
     def has_faint_ripple(self) -> bool:
         return self.unit_ripple < _FAINT_RIPPLE * self.unit_rms
 

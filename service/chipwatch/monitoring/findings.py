@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.linalg import times
 from chipwatch.numerics.state import stored
 from chipwatch.protocol.results import Notice
+from chipwatch.tracking.first_pass import FirstLaw
 from chipwatch.tracking.quality import Quality
 from chipwatch.tracking.tracker import LIMITS, Tracker
 from chipwatch.tracking.uncertainty import Uncertainty, no_uncertainty
@@ -51,3 +54,17 @@ def findings_of(tracker: Tracker, quality: Quality, zero_measured: bool, notice:
         zero_assumed=not zero_measured,
         notice=notice,
     )
+
+
+def findings_from(first: FirstLaw) -> Findings:
+    uncertainty, notice = (
+        no_uncertainty(),
+        Notice(
+            code="never_steady",
+            message="The tool has not yet cut steadily. The coefficients are those of its first pass, and assume that "
+            "the face which it met runs along signal.feed_direction_deg or square to it.",
+        ),
+    )
+    for pair in range(3):
+        uncertainty.systematic.lasting[pair] = first.covariance[2 * pair :, 2 * pair :][:2, :2]
+    return Findings(runout=np.array(first.cut.runout_mm), uncertainty=uncertainty, notice=notice)

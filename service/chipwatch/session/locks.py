@@ -2,10 +2,13 @@
 
 import math
 from copy import deepcopy
+from itertools import takewhile
 
 import numpy as np
 
+from chipwatch.estimators.base import Samples
 from chipwatch.monitoring import breakage
+from chipwatch.monitoring.findings import findings_from
 from chipwatch.numerics.compiled import Floats
 from chipwatch.sensor import channels, faults
 from chipwatch.sensor.statistics import summarise
@@ -15,6 +18,7 @@ from chipwatch.session.stages import LIMITS, Stages
 from chipwatch.tracking.departure import Departure
 from chipwatch.tracking.exits import ExitDetector
 from chipwatch.tracking.finder import LastCut
+from chipwatch.tracking.first_pass import first_law
 from chipwatch.tracking.fit import Fit, Window
 from chipwatch.tracking.parameters import LAW, RUNOUT, SIZE
 from chipwatch.tracking.path import PathFollower
@@ -27,6 +31,8 @@ class Locks(Stages):
     def _search(self) -> None:
         finder = self.finder
         self._lock(finder.examine(self.setup, self.saturation, self._samples))
+        if self.setup.follows_path and self.zero.measured and not (finder.last_cut or self.machine.locked):
+            self._learn_from(self.first_pass.add(self.setup, self._samples, self.machine.in_air))
         in_work = self.machine.rule.public == "locking" and finder.sizes
         if in_work and self.setup.follows_path and finder.last_cut and finder.last_cut.law:
             self.path = PathFollower.after_air(self.setup, finder.last_cut)
@@ -34,6 +40,22 @@ class Locks(Stages):
         overdue = finder.age > finder.longest_entry(self.setup) + LIMITS.overdue_revolutions
         if overdue and finder.last_cut and self.machine.state in (State.SEARCHING, State.ENTERING):
             self._report_loss()
+
+    def _learn_from(self, first_pass: list[Floats]) -> None:
+        """It has ended without a lock. With a law from it, the next passes can be followed."""
+        windows = [Window.of(self.setup, [samples], self.zero, self.saturation) for samples in first_pass]
+        windows = list(takewhile(lambda window: window.count > len(window.ok) // 2, windows))
+        if not (found := windows and first_law(windows)):
+            return
+        self.finder.last_cut, self.finder.mounted, self.finder.notice = found.cut, True, None
+        self.bank.start(found.fits[0].parameters[LAW], windows[0].channels)
+        for fit in found.fits:
+            use = fit.window.ok & (fit.chips > max(self.config.chip_threshold_mm, 0))
+            forces = fit.window.samples[:, :3] - self.zero.value
+            self.bank.update(
+                Samples(fit.rows, forces, use, 1 / fit.weights.samples, self.setup.used_per_turn)
+            )
+        self._remember(findings_from(found), steady=True)
 
     def _lock(self, fit: Fit | None) -> None:
         """Track a lock, if there is one, and give the estimators the samples that it was found on."""
@@ -90,6 +112,7 @@ class Locks(Stages):
         if not fit.window.mean_only:
             self.finder.drop_held()
         self.quality.forget(self.setup.samples_per_turn)
+        self.first_pass.end()
         tracker, self.review = self.tracker, Review()
         begun = tracker.begin(fit, self.saturation)
         self.exits = ExitDetector(tracker.kc, tracker.model_error)

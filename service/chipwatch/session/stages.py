@@ -21,6 +21,7 @@ from chipwatch.session.tools import Tool, ToolTable, fitted_to, with_tool
 from chipwatch.tracking.departure import Departure
 from chipwatch.tracking.exits import ExitDetector
 from chipwatch.tracking.finder import AngleFinder, LastCut
+from chipwatch.tracking.first_pass import FirstPass
 from chipwatch.tracking.path import PathFollower
 from chipwatch.tracking.quality import Quality
 from chipwatch.tracking.review import Review
@@ -52,7 +53,7 @@ class Stages(Stateful):
     STATE = (
         "machine", "finder", "tracker", "exits", "quality", "bank", "rollback", "rejections", "saturation",
         "first_index", "coasted", "excused", "interruptions", "unmonitored_s", "paused_because", "review",
-        "path", "departure", "feed_is_reported",
+        "path", "first_pass", "departure", "feed_is_reported",
     )  # fmt: skip
 
     def __init__(self, setup: Setup, tools: ToolTable | None = None, tool: Tool | None = None) -> None:
@@ -88,6 +89,7 @@ class Stages(Stateful):
         self.bank, self.rollback, self.rejections = Bank(config, law), Rollback(), breakage.Rejections()
         self.wear = self.tools.monitor(self.config, tool)
         self.review, self.path, self.departure = Review(), PathFollower(), Departure(np.zeros(6))
+        self.first_pass = FirstPass()
         self.coasted = self.excused = 0  # revolutions
         self.interruptions = 0  # changes of the cut since the last revolution that was learned from
         self.unmonitored_s, self.paused_because = 0.0, ""  # in a cut, since wear was last updated
@@ -122,7 +124,7 @@ class Stages(Stateful):
     @property
     def engagement(self) -> Engagement:
         if self.machine.state is State.FOLLOWING:
-            return self.path.engagement(self.setup)
+            return self.path.engagement(self.setup, self.filled)
         tracked = self.machine.steady and self.machine.state is not State.CHANGED
         return self.tracker.engagement if tracked else self.setup.geometry.engagement
 

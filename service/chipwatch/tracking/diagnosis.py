@@ -12,7 +12,7 @@ from chipwatch.config import MAX_TEETH, AxesConfig, ModesConfig
 from chipwatch.mechanics.geometry import TURN
 from chipwatch.protocol.results import Notice
 from chipwatch.sensor.channels import ANGLE
-from chipwatch.tracking import acceptance, hypotheses, modal, mounting, search
+from chipwatch.tracking import acceptance, engagement, hypotheses, modal, mounting, search
 from chipwatch.tracking.fit import Fit, Window, rough_fit
 
 
@@ -23,6 +23,7 @@ class Limits:
     chance_chi2: float = 25.0  # that an alternative must gain
     tried: int = 4  # alternatives that get a full fit, by their score in the coarse search
     depths: tuple[float, ...] = (0.5, 0.75, 1.4, 2)  # times the configured radial depth
+    same_depth: float = 0.15  # share by which a radial depth that is found may miss the true one
     change_cost: float = 0.05  # of the misfit: among equal fits, the fewest changes are the likeliest mistake
     amplified: float = 1.5  # a harmonic over what the mean force lets a rigid dynamometer show: it rings
     peak_share: float = 0.02  # of the power, from which a frequency is worth naming
@@ -76,7 +77,7 @@ def _other_depths(window: Window) -> Iterator[tuple[Window, Change]]:
             yield replace(window, setup=changed), {"cut.radial_depth_mm": float(f"{depth:.3g}")}
 
 
-def _swapped_depths(window: Window) -> Iterator[tuple[Fit, Change]]:
+def _swapped_depths(window: Window) -> tuple[Fit, Change] | None:
     cut, diameter = window.setup.cut, window.setup.tool.diameter_mm
     if (
         cut.entry_deg is None
@@ -86,7 +87,25 @@ def _swapped_depths(window: Window) -> Iterator[tuple[Fit, Change]]:
         swapped = {"axial_depth_mm": cut.radial_depth_mm, "radial_depth_mm": cut.axial_depth_mm}
         setup = replace(window.setup, cut=cut.model_copy(update=swapped), engagement=None)
         if fit := acceptance.candidate(replace(window, setup=setup)):
-            yield fit, {f"cut.{key}": value for key, value in swapped.items()}
+            return fit, {f"cut.{key}": value for key, value in swapped.items()}
+    return None
+
+
+def _maybe_swapped(window: Window, bent: Fit, swapped: Fit, change: Change) -> Alternative | None:
+    """The arc that was found is as wide as the cut is said to be deep, and the helix does not decide."""
+    setup = bent.window.setup
+    width_mm, depth_mm = setup.geometry.engagement.radial_depth_mm(setup.tool), setup.cut.axial_depth_mm
+    if abs(width_mm / depth_mm - 1) > LIMITS.same_depth:
+        return None
+    if _is_better(bent, engagement.freed(window, swapped), LIMITS.far_better):
+        return None
+    message = (
+        f"The cut is {width_mm:.3g} mm wide, not {setup.cut.radial_depth_mm:g}, and that is about its stated "
+        "axial depth. If the two depths are swapped, kc is wrong."
+    )
+    return Alternative(
+        Notice(code="depths_swapped", message=message, advice=[_as_patch(change)]), False, False
+    )
 
 
 def _badness(fit: Fit) -> float:
@@ -154,13 +173,11 @@ def better_configuration(window: Window, configured: Fit | None, engaged: bool) 
         for fit, change in fits
         if _is_better(fit, configured, LIMITS.better if bent else LIMITS.far_better)
     ]
-    fits += [
-        (fit, change)
-        for fit, change in _swapped_depths(thin)
-        if configured and _is_better(fit, configured, LIMITS.better)
-    ]
+    swapped = _swapped_depths(thin) if configured else None
+    if swapped and _is_better(swapped[0], configured, LIMITS.better):
+        fits.append(swapped)
     if not fits:
-        return None
+        return _maybe_swapped(thin, configured, *swapped) if swapped and configured and bent else None
     fit, change = min(fits, key=lambda item: _badness(item[0]) * (1 + LIMITS.change_cost * len(item[1])))
     said = " and ".join(_said(key, value, exact=len(change) > 1) for key, value in change.items())
     notice = Notice(

@@ -10,7 +10,7 @@ import numpy as np
 from chipwatch.mechanics import discs
 from chipwatch.mechanics.geometry import Engagement
 from chipwatch.mechanics.laws import TYPICAL_RADIAL, typical_law
-from chipwatch.tracking import arc_search, harmonics, search
+from chipwatch.tracking import acceptance, arc_search, harmonics, search
 from chipwatch.tracking.fit import Fit, Window, converge, rough_fit
 from chipwatch.tracking.parameters import ARC, LAW, PHASE
 
@@ -96,6 +96,13 @@ def searched(window: Window) -> Fit | None:
         start = search.Start(arcs.shifts.item(shift) - present.turned, found.speed, kc.item(arc, shift), 0.0)
         fits.append(rough_fit(_with(window, tried, (True, True)), [start]))
     return settled(window, min(fits, key=lambda fit: fit.misfit)) if fits else None
+
+
+def as_slot(window: Window) -> Fit | None:
+    """In a slot the teeth's ripple may cancel, which leaves `searched` nothing to go by."""
+    slot = window.setup.geometry.engagement._replace(entry=0.0, exit=math.pi)
+    fit = acceptance.candidate(_with(window, slot, (False, False)))
+    return freed(window, fit) if fit and acceptance.has_pattern(fit) else None
 
 
 def with_depth(fit: Fit) -> Fit:

@@ -51,6 +51,7 @@ class Limits:
     free_end_rad: float = 0.3  # one sigma of an end of the arc, about where its fit starts
     rough_chi2: float = 1.0  # that a step must promise: a smaller one lies within the noise
     polished_chi2: float = 0.05
+    sharp_chi2: float = 1e-3  # at an edge that falls between two samples, slopes say little of the gain
     converged: float = 1.5  # growth of the weights in a round, under which another is not worth while
 
 
@@ -263,7 +264,9 @@ class Fit:
 
 def _descend(fit: Fit, weights: Weights, iterations: int, pinned: bool = False) -> Fit:
     """Gauss-Newton, halving a step that does not pay."""
-    prior = fit.prior(pinned)
+    prior, enough = fit.prior(pinned), LIMITS.polished_chi2 if pinned else LIMITS.rough_chi2
+    if fit.window.setup.geometry.has_sharp_edge:
+        enough = LIMITS.sharp_chi2
     for _ in range(iterations):
         matrix, vector = fit.equations(weights)
         gradient = vector + prior[1] * (prior[0] - fit.parameters)
@@ -271,7 +274,7 @@ def _descend(fit: Fit, weights: Weights, iterations: int, pinned: bool = False) 
             1e18 * (fit.parameters == np.where(gradient > 0, HIGHEST, LOWEST))
         )  # stay on a bound
         step, cost = times(inverse(matrix + np.diag(prior[1])), gradient), fit.cost(weights, prior)
-        gain, enough = float(step @ gradient), LIMITS.polished_chi2 if pinned else LIMITS.rough_chi2
+        gain = float(step @ gradient)
         for share in (share for share in (1.0, 0.4, 0.1) if share * gain > enough):
             parameters = fit.parameters + share * step
             keep_physical(parameters)

@@ -91,13 +91,13 @@ def with_modes(window: Window) -> Fit | None:
     return converge(Fit(replace(window, setup=setup), solution.parameters))
 
 
-def _another_arc(window: Window, given: Fit | None) -> Fit | None:
+def _another_arc(window: Window, given: Fit | None, search: bool = True) -> Fit | None:
     """A fit with another arc, if that takes most of the misfit away. Model error alone would move any arc."""
     usable = given if given and acceptance.points_right(given) else None
     fit = engagement.freed(window, usable) if usable and acceptance.has_pattern(usable) else None
-    in_doubt = is_suspicious(given) and is_suspicious(fit)
-    if in_doubt and periodic_force(window) and (other := engagement.searched(window)):
-        fit = other if fit is None or beats(other, fit) else fit
+    if search and is_suspicious(given) and is_suspicious(fit):
+        other = engagement.searched(window) if periodic_force(window) else engagement.as_slot(window)
+        fit = other if other and (fit is None or beats(other, fit)) else fit
     if fit is None or not acceptance.points_right(fit):
         return None
     return fit if usable is None or is_other_arc(window, fit, usable) else None
@@ -150,10 +150,7 @@ def improved(window: Window, given: Fit | None, depth: bool) -> Fit | None:
 def quick_fit(window: Window) -> Fit | None:
     """No search for arcs or modes. A nearly right arc is mended: the exponents would hide its error."""
     given = acceptance.candidate(window)
-    if not (given and window.setup.follows_path and acceptance.has_pattern(given)):
-        return given
-    fit = engagement.freed(window, given)
-    return fit if acceptance.points_right(fit) and is_other_arc(window, fit, given) else given
+    return (window.setup.follows_path and _another_arc(window, given, search=False)) or given
 
 
 def best_fit(window: Window, depth: bool = False) -> Fit | None:

@@ -119,10 +119,12 @@ class PathFollower(Stateful):
         self.numbering = np.zeros((2, 3))  # normal equations for the run-out
 
     @classmethod
-    def after_air(cls, setup: Setup, last: LastCut) -> "PathFollower":
+    def after_air(
+        cls, setup: Setup, last: LastCut, speed_sigma: float = LIMITS.first_speed
+    ) -> "PathFollower":
         self, speed, first = cls(), last.speed_ratio * setup.geometry.step_rad, np.array(LIMITS.first)
         self.mean[SPEED], self.mean[_PATH], self.from_air = speed, _stated(setup), True
-        self.covariance = np.diag(np.r_[math.pi, LIMITS.first_speed * speed, first, first / 2] ** 2)
+        self.covariance = np.diag(np.r_[math.pi, speed_sigma * speed, first, first / 2] ** 2)
         return self
 
     @classmethod
@@ -137,8 +139,10 @@ class PathFollower(Stateful):
         self.offset, self.followed, self.numbered = belief.applied[OFFSET].copy(), 1, True
         return self
 
-    def engagement(self, setup: Setup) -> Engagement:
-        entry, exit, turned, _ = (self.mean[_PATH] + self.mean[_RATES] / 2).tolist()
+    def engagement(self, setup: Setup, samples: int) -> Engagement:
+        """So many samples after the last revolution."""
+        ahead = 0.5 + samples / setup.revolution
+        entry, exit, turned, _ = (self.mean[_PATH] + ahead * self.mean[_RATES]).tolist()
         entry = min(max(entry, 0.0), math.pi)
         return setup.geometry.engagement._replace(
             entry=entry, exit=min(max(exit, entry), math.pi), turned=turned
@@ -157,7 +161,7 @@ class PathFollower(Stateful):
         return Belief(_bounded(mean), motion @ self.covariance @ motion.T + np.diag(walks**2))
 
     def follow(
-        self, window: Window, last: LastCut, lost_tooth: Callable[[ToothLoads], int | None]
+        self, window: Window, last: LastCut, lost_tooth: Callable[[ToothLoads], int | None] = lambda _: None
     ) -> Outcome:
         """Fit one revolution. If no engagement explains it, or a tooth is missing, the filter coasts."""
         window, prior, self.samples = (

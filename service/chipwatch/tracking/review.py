@@ -17,6 +17,7 @@ class Limits:
     longest_s: float = 20.0
     shortest_s: float = 0.5  # after a review, before a misfit that grows calls for the next
     growth: float = 1.4  # of the misfit
+    moved_modes: float = 0.5  # share of a small misfit that they may leave
 
 
 LIMITS = Limits()
@@ -59,7 +60,11 @@ def _better(window: Window, tracker: Tracker) -> Fit | None:
     parameters = tracker.applied.copy()
     parameters[PHASE] -= parameters[SPEED] * len(window.samples)
     present = converge(Fit(window, parameters))
-    other = hypotheses.improved(window, present, depth=True) if hypotheses.is_suspicious(present) else None
+    if hypotheses.is_suspicious(present):
+        other = hypotheses.improved(window, present, depth=True)
+    else:  # modes that are known already need less evidence to move than new ones to appear
+        other = hypotheses.with_modes(window) if window.setup.rings else None
+        other = other if other and engagement.is_far_better(other, present, LIMITS.moved_modes) else None
     if other and other is not present and acceptance.points_right(other) and acceptance.is_steady(other):
         return polish(engagement.whole(window, other).window, other, tracker.runout.tolist())
     return None
