@@ -1,14 +1,18 @@
 """The accuracy figures of the docs, on other seeds than the tests use."""
 
 import argparse
+import itertools
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from chipwatch.protocol.block import Block
 from chipwatch.protocol.commands import PredictRequest
-from chipwatch_sim import Scenario, simulate
+from chipwatch.session.pipeline import Pipeline
+from chipwatch_sim import Dynamometer, Scenario, simulate
 from tests.support import cuts, lives, measured
 from tests.support.paths import PRESETS, judge_path, random_path
 from tests.support.ringing import judge_ringing
@@ -127,6 +131,61 @@ def shift():
         print(f"a healthy hour: events {result.kinds}, highest wear shown {highest:.1f} %")
 
 
+def parts():
+    """One session and one tool: five kinds of path in turn, with fresh noise each time."""
+    tool = random_path(FIRST_SEED + 1, teeth=3)
+    kinds = [
+        random_path(
+            FIRST_SEED + n, teeth=3, diameter_mm=tool.diameter_mm, feed_per_tooth_mm=tool.feed_per_tooth_mm
+        )
+        for n in range(5)
+    ]
+    pipeline = Pipeline(tool.session_config(estimators=["rls"], publish_interval_s=1, monitoring=lives.EARLY))
+    outputs = []
+    for number in itertools.count():
+        if (start := pipeline.next_index) >= 3600 * tool.sample_rate_hz:
+            break
+        kind = kinds[number % len(kinds)]
+        path = {
+            name: getattr(kind, name)
+            for name in ("path", "stock_mm", "holes_mm", "radial_depth_mm", "direction")
+        }
+        for message in Dynamometer(tool.replace(seed=number, **path)).messages(50_000):
+            if isinstance(message, Block):
+                outputs += pipeline.push(replace(message, index=start + message.index))
+            else:
+                outputs += pipeline.command(message.model_copy(update={"index": start + message.index}))
+    events = [(each.kind, round(each.time_s)) for each in outputs if each.type == "event"]
+    shown = [each.wear.kc_percent for each in outputs if each.type == "estimate" and each.wear]
+    print(
+        f"an hour of healthy parts, {number} paths: events {events}, wear shown {min(shown):.1f} to {max(shown):.1f} %"
+    )
+
+
+def worn_paths():
+    rows = []
+    for seed in (seed for seed in seeds(20) if PRESETS[seed % len(PRESETS)] != "trochoid"):
+        result = cuts.run(
+            random_path(seed, wear_percent=40, wear_after_s=4), estimators=["rls"], monitoring=lives.EARLY
+        )
+        record = result.record
+        rise = 100 * (record.coefficients["kt"] / record.coefficients["kt"][0] - 1)
+        limits = {"wear_warning": 15, "wear_alarm": 30}
+        late = [rise[e.index - 1] - limits[e.kind] for e in result.events if e.kind in limits]
+        rows.append((result.kinds == [*limits], max(map(abs, late), default=np.inf)))
+        print(
+            seed,
+            result.kinds,
+            np.round(late, 1),
+            result.last.wear and round(result.last.wear.kc_percent),
+            rise[-1],
+        )
+    once, miss = np.array(rows).T
+    print(
+        f"{len(rows)} paths with wear: events once {once.sum():.0f}, within 4 points {np.sum(miss <= 4)} (worst {miss.max():.1f})"
+    )
+
+
 def recordings(figure=None):
     if not (folder := os.environ.get("CHIPWATCH_RECORDINGS")):
         print("recordings: CHIPWATCH_RECORDINGS is not set")
@@ -179,10 +238,13 @@ def draw(profiles, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (adaptive, sweep, ringing, paths, wear, shift, recordings)}
+    named = {
+        part.__name__: part
+        for part in (adaptive, sweep, ringing, paths, worn_paths, parts, wear, shift, recordings)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--only", choices=named)
     parser.add_argument("--figure", help="draw the recordings into this PNG file")
     flags = parser.parse_args()
-    for name in [flags.only] if flags.only else parts:
-        parts[name](*[flags.figure] * (name == "recordings"))
+    for name in [flags.only] if flags.only else named:
+        named[name](*[flags.figure] * (name == "recordings"))

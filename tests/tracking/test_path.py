@@ -153,3 +153,18 @@ def test_swapped_depths_of_a_measured_cut_are_found_or_warned_of(recordings):
         [Block(0, forces_of(recordings, "Al 6061 quarter"))],
     ).last
     assert last.warnings or kc(last) == pytest.approx(906, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [104, 109])
+def test_a_tool_that_only_cuts_trochoids_learns_its_law_from_the_first_loop(seed):
+    judged = judge_path(random_path(seed), monitoring=EARLY)
+    assert judged.right >= 0.6 and judged.silently_wrong == 0 and not judged.events
+
+
+@pytest.mark.parametrize(
+    "signal", [{"axes": {"x": "fx", "y": "-fy"}}, {"axes": {"x": "fy", "y": "-fx"}}], ids=str
+)
+def test_a_first_loop_under_a_wrong_mounting_gives_no_number(signal):
+    loops = Scenario(path="trochoid", stock_mm=(3, 30), teeth=3, runout_um=5, snr_db=25)
+    assert "never_steady" in codes(run(loops, **QUICK).last)
+    assert kc(run(loops, signal=signal, **QUICK).last) is None

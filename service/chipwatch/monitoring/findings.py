@@ -14,6 +14,11 @@ from chipwatch.tracking.tracker import LIMITS, Tracker
 from chipwatch.tracking.uncertainty import Uncertainty, no_uncertainty
 
 NO_FIT = 0.6  # share of the force's variation: if the model misses more, there is no result
+_NEVER_STEADY = Notice(
+    code="never_steady",
+    message="The tool has not yet cut steadily. The coefficients are those of its first pass, and assume "
+    "that the face which it met runs along signal.feed_direction_deg or square to it.",
+)
 
 
 @stored
@@ -57,14 +62,7 @@ def findings_of(tracker: Tracker, quality: Quality, zero_measured: bool, notice:
 
 
 def findings_from(first: FirstLaw) -> Findings:
-    uncertainty, notice = (
-        no_uncertainty(),
-        Notice(
-            code="never_steady",
-            message="The tool has not yet cut steadily. The coefficients are those of its first pass, and assume that "
-            "the face which it met runs along signal.feed_direction_deg or square to it.",
-        ),
-    )
+    uncertainty = no_uncertainty()
     for pair in range(3):
         uncertainty.systematic.lasting[pair] = first.covariance[2 * pair :, 2 * pair :][:2, :2]
-    return Findings(runout=np.array(first.cut.runout_mm), uncertainty=uncertainty, notice=notice)
+    return Findings(runout=np.array(first.cut.runout_mm), uncertainty=uncertainty, notice=_NEVER_STEADY)

@@ -41,7 +41,10 @@ class Identification(Locks):
                     self.machine.fire(Trigger.FORCE_COLLAPSED)
                     self._roll_back()
         if not self.room:
+            revolution = self._samples
             self._end_revolution()
+            if not self.first_pass.is_over:
+                self._watch_first_pass(revolution)
             if self.next_cut:
                 self._take_next_cut(self.next_cut)
 

@@ -31,8 +31,6 @@ class Locks(Stages):
     def _search(self) -> None:
         finder = self.finder
         self._lock(finder.examine(self.setup, self.saturation, self._samples))
-        if self.setup.follows_path and self.zero.measured and not (finder.last_cut or self.machine.locked):
-            self._learn_from(self.first_pass.add(self.setup, self._samples, self.machine.in_air))
         in_work = self.machine.rule.public == "locking" and finder.sizes
         if in_work and self.setup.follows_path and finder.last_cut and finder.last_cut.law:
             self.path = PathFollower.after_air(self.setup, finder.last_cut)
@@ -41,20 +39,23 @@ class Locks(Stages):
         if overdue and finder.last_cut and self.machine.state in (State.SEARCHING, State.ENTERING):
             self._report_loss()
 
-    def _learn_from(self, first_pass: list[Floats]) -> None:
-        """It has ended without a lock. With a law from it, the next passes can be followed."""
-        windows = [Window.of(self.setup, [samples], self.zero, self.saturation) for samples in first_pass]
+    def _watch_first_pass(self, samples: Floats) -> None:
+        """If it ends without a steady cut, a law from it lets the next passes be followed."""
+        knows_law = (last := self.last_cut()) and last.law
+        if knows_law or not (self.setup.follows_path and (self.zero.measured or self.machine.in_air)):
+            return self.first_pass.end()
+        ended = self.first_pass.add(self.setup, samples, self.machine.in_air)
+        windows = [Window.of(self.setup, [each], self.zero, self.saturation) for each in ended]
         windows = list(takewhile(lambda window: window.count > len(window.ok) // 2, windows))
         if not (found := windows and first_law(windows)):
             return
         self.finder.last_cut, self.finder.mounted, self.finder.notice = found.cut, True, None
+        self.bank.pairs, self.rollback.steady = 0, []
         self.bank.start(found.fits[0].parameters[LAW], windows[0].channels)
         for fit in found.fits:
-            use = fit.window.ok & (fit.chips > max(self.config.chip_threshold_mm, 0))
-            forces = fit.window.samples[:, :3] - self.zero.value
-            self.bank.update(
-                Samples(fit.rows, forces, use, 1 / fit.weights.samples, self.setup.used_per_turn)
-            )
+            use = fit.window.ok & (fit.chips > self.config.chip_threshold_mm)
+            variance = 1 / fit.weights.samples
+            self.bank.update(Samples(fit.rows, fit.cutting_forces, use, variance, self.setup.used_per_turn))
         self._remember(findings_from(found), steady=True)
 
     def _lock(self, fit: Fit | None) -> None:
@@ -112,7 +113,6 @@ class Locks(Stages):
         if not fit.window.mean_only:
             self.finder.drop_held()
         self.quality.forget(self.setup.samples_per_turn)
-        self.first_pass.end()
         tracker, self.review = self.tracker, Review()
         begun = tracker.begin(fit, self.saturation)
         self.exits = ExitDetector(tracker.kc, tracker.model_error)

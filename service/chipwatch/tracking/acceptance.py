@@ -19,6 +19,7 @@ class Limits:
     plausible_kc: tuple[float, float] = (100, 20_000)  # from plastics to hardened steel at a thin chip
     # A mean force alone is weak evidence: it must suit these.
     metal_kc: tuple[float, float] = (250.0, 12_000.0)
+    usual_radial: float = 2.0  # times kc; more is likelier a feed that has turned than a tool so worn
     search_chi2: float = 5.0  # that the coarse search must explain; with faint ripple the next less, even < 0
     faint_chi2: float = 15.0
     search_share: float = 0.15  # of the structured variance, that it must explain
@@ -35,6 +36,8 @@ class Limits:
     steady_sigmas: float = 2.5
     # Share over a window: if so much is possible, the window is too short to tell.
     unknown_trend: float = 0.25
+    turning_rad: float = 0.04  # over a window, and the next
+    turning_sigmas: float = 3.0
     repeating_sigma: float = 0.02  # at most, with model error, which is alike in every revolution
     full_kc: float = 0.85  # of the last cut's; with less, the tool is not yet fully in the work
     error_excess: float = 0.05**2  # of the force's mean square, over twice the last cut's model error
@@ -94,6 +97,10 @@ def points_right(fit: Fit) -> bool:
     return search.points_right(complex(fit.kc, fit.parameters[RADIAL_KC]))
 
 
+def points_aside(fit: Fit) -> bool:
+    return bool(fit.parameters[RADIAL_KC] > LIMITS.usual_radial * fit.kc)
+
+
 def has_pattern(fit: Fit) -> bool:
     """The force repeats as this tool's would. A poor fit must show that for longer than a good one."""
     window, share = fit.window, explained_share(fit)
@@ -122,6 +129,16 @@ def is_steady(fit: Fit) -> bool:
         change < max(LIMITS.steady, LIMITS.steady_sigmas * sigma)
         and change + 2 * sigma < LIMITS.unknown_trend
     )
+
+
+def is_turning(fit: Fit) -> bool:
+    """The force rotates within the window. A fit to a short one would take that for another law."""
+    (x, y), (missed_x, missed_y) = fit.predicted[:2], fit.residual[:2]
+    since = np.linspace(-0.5, 0.5, x.size)
+    power = float(since**2 @ (x * x + y * y)) + 1e-30
+    turn = float(since @ (x * missed_y - y * missed_x)) / power
+    sigma = 1 / math.sqrt(power * fit.weights.samples[:2].min())
+    return abs(turn) > max(LIMITS.turning_rad, LIMITS.turning_sigmas * sigma)
 
 
 def is_full_cut(fit: Fit, last_kc: float, last_model_error: float) -> bool:

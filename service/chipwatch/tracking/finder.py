@@ -249,9 +249,11 @@ class AngleFinder(Stateful):
 
     def _is_engaged(self, fit: Fit, setup: Setup) -> bool:
         """A tool that is half way in fits another arc, or the stated one poorly. Only time tells."""
-        other_arc = fit.window.setup.engagement != setup.engagement
-        in_doubt = other_arc or (self._may_be_entering(setup) and hypotheses.is_suspicious(fit))
-        if setup.follows_path and self._needs_steady_force and in_doubt:
+        may_move = setup.follows_path and self._needs_steady_force
+        if may_move and acceptance.is_turning(fit):
+            return False
+        other_path = fit.window.setup.engagement != setup.engagement or acceptance.points_aside(fit)
+        if may_move and (other_path or (self._may_be_entering(setup) and hypotheses.is_suspicious(fit))):
             enough = min(LIMITS.settled_revolutions, setup.window_revolutions)
             return fit.window.revolutions >= enough and acceptance.is_steady(fit)
         if self.age > self.longest_entry(fit.window.setup):

@@ -1,8 +1,8 @@
 """A first law from a pass that never stood still, as a trochoid's first loop.
 
 The force cannot tell a constant turn from another ratio of radial to tangential force. But the path can be
-reckoned from the directions and the feed, and on a tool's first pass the arc ends on a face of the stock. That
-face is taken to run along the stated feed direction, or square to it.
+reckoned from the directions and the feed, and on a tool's first pass the arc ends on a face of the stock.
+That face is taken to run along the stated feed direction, or square to it.
 """
 
 import math
@@ -26,19 +26,21 @@ from chipwatch.tracking.setup import Setup
 
 @dataclass(frozen=True)
 class Limits:
-    revolutions: tuple[int, int] = (6, 40)  # the fewest that will do, and the most that are kept
+    revolutions: tuple[int, int] = (5, 40)  # the fewest that will do, and the most that are kept
     first_kc: float = 1800.0  # N/mm², between aluminium and steel
     first_error: float = 0.03  # of the force's mean square, for a law that is only typical
     first_speed: float = 0.01  # one sigma, relative
     least_turn: float = 0.35  # rad; a straighter pass is left to the search for a steady cut
     bends: tuple[float, float, float] = (0.15, 0.15, 0.02)  # one sigma, in rad a revolution²: ends, direction
-    iterations: int = 20
+    iterations: int = 12
     longest_step: float = 0.15  # rad
     converged_chi2: float = 1.0
     wall_rad: float = 0.25  # from 0 and π, beyond which an end of the arc is on a wall
+    wall_points: int = 4
     face_rad: float = 0.02  # one sigma of the face's direction, at best
     most_face_rad: float = 0.06
-    flat: float = 0.04  # of the radius, rms, that the wall's points may lie off a line
+    point: float = 0.015  # of the radius: one sigma of a point on the wall, at best
+    flat: float = 0.06  # the same: how far they may lie off a line
     unexplained: float = 0.03  # share of the force's mean square
 
 
@@ -68,7 +70,7 @@ class FirstPass(Stateful):
         if held and (len(samples), feed_mm) != (len(held[0]), self.feed_mm):
             self.end()
         elif in_air:
-            self.held, self.is_over = [], self.is_over or len(held) >= fewest
+            self.held, self.is_over = [], self.is_over or len(held) > fewest
             return held if self.is_over else []
         elif not self.is_over and len(held) < most:
             self.held, self.feed_mm = [*held, samples.copy()], feed_mm
@@ -81,7 +83,8 @@ class FirstPass(Stateful):
 def _followed(windows: list[Window], law: Floats) -> tuple[list[Window], Floats]:
     """The longest stretch that can be followed with this law, and the follower's state in each revolution."""
     setup = windows[0].setup
-    guess, best = LastCut(law.item(0), LIMITS.first_error, [0.0, 0.0], [], None, law.tolist()), (0, [])
+    guess = LastCut(law.item(0), LIMITS.first_error, [0.0, 0.0], [], None, law.tolist())
+    best: tuple[int, list[Floats]] = 0, []
     states: list[Floats] = []
     for number, window in enumerate(windows):
         if not states:
@@ -101,14 +104,14 @@ def _face(setup: Setup, paths: Floats) -> tuple[float, float]:
     ends = paths[:, :2]
     on_wall = np.abs(ends - math.pi / 2) < math.pi / 2 - LIMITS.wall_rad
     points = (centres[:, None] + 1j * headings[:, None] * np.exp(-1j * ends))[on_wall]
-    if points.size < LIMITS.revolutions[0]:
+    if points.size < LIMITS.wall_points:
         return 0.0, math.inf
     points -= points.mean()
     angle = float(np.angle((points**2).sum())) / 2
     points *= np.exp(-1j * angle)
     off, along = math.sqrt(float(np.mean(points.imag**2))), float(np.linalg.norm(points.real))
-    sigma = math.hypot(LIMITS.face_rad, off / (along + 1e-9)) if off < LIMITS.flat else math.inf
-    return math.remainder(angle, math.pi / 2), sigma
+    sigma = math.hypot(LIMITS.face_rad, max(off, LIMITS.point) / (along + 1e-9))
+    return math.remainder(angle, math.pi / 2), sigma if off < LIMITS.flat else math.inf
 
 
 def _fits(windows: list[Window], shared: Floats, paths: Floats) -> list[Fit]:

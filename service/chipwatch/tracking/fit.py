@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chipwatch.mechanics.discs import MEASURED, ONE
+from chipwatch.mechanics.discs import MEASURED, ONE, RINGING
 from chipwatch.mechanics.geometry import STILL, TURN
 from chipwatch.mechanics.laws import typical_law
 from chipwatch.numerics.compiled import Flags, Floats
@@ -186,6 +186,14 @@ class Fit:
     @property
     def kc(self) -> float:
         return float(self.parameters[KC])
+
+    @property
+    def cutting_forces(self) -> Floats:
+        """The measurement [sample, 3] without zero and ringing, and with NaN for an absent z."""
+        forces = self.rows[:, MEASURED : MEASURED + 3] - self.rows[:, [ONE]] * self.window.zero.value
+        forces[:, :2] -= self.rows[:, RINGING : RINGING + 2]
+        forces[:, self.window.channels :] = np.nan
+        return np.asarray(forces)
 
     @cached_property
     def force_rms(self) -> float:
