@@ -210,18 +210,23 @@ class Identification(Locks):
             self._release(Trigger.LET_GO)
         elif tracker.mean_only:
             self._look_for_angle()
-        elif better := self.review.add(tracker, self.zero, self._samples, self.first_index, self.saturation):
-            if (
-                depth_mm := better.window.setup.geometry.engagement.axial_depth_mm
-            ) != self.engagement.axial_depth_mm:
-                self.wear.tool.adopt_depth(depth_mm, self.engagement.axial_depth_mm / depth_mm)
-            self._use(better.window.setup)
-            tracker.refit(better, self.saturation)
-            self.departure = Departure(tracker.law, better.window.revolutions)
-            self.exits, self.quality.sums = (
-                ExitDetector(tracker.kc, tracker.model_error),
-                0 * self.quality.sums,
-            )
+        else:
+            self._review()
+
+    def _review(self) -> None:
+        """While the force may yet follow a message, the depth stays as that has stated it."""
+        tracker, misstatement = self.tracker, self.wear.tool.misstatement
+        depth = not (misstatement.held or misstatement.factors)
+        better = self.review.add(tracker, self.zero, self._samples, self.first_index, self.saturation, depth)
+        if better is None:
+            return
+        before_mm, depth_mm = (each.geometry.engagement.axial_depth_mm for each in (self.setup, better.window.setup))
+        if depth_mm != before_mm:
+            self.wear.tool.adopt_depth(depth_mm, before_mm / depth_mm)
+        self._use(better.window.setup)
+        tracker.refit(better, self.saturation)
+        self.departure = Departure(tracker.law, better.window.revolutions)
+        self.exits, self.quality.sums = ExitDetector(tracker.kc, tracker.model_error), 0 * self.quality.sums
 
     def _after_rejected(self, fit: RevolutionFit, tooth: int | None) -> None:
         self.machine.fire(Trigger.REJECTED)

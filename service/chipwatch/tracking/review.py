@@ -32,8 +32,13 @@ class Review(Stateful):
         self.age = self.due = 0  # revolutions since the last review, and until the next
         self.misfit = 1.0  # the least since then
 
-    def add(self, tracker: Tracker, zero: Zero, samples: Floats, end: int, saturation: Floats) -> Fit | None:
-        """Take in an accepted revolution that ends at this index, as does a better fit if one is returned."""
+    def add(
+        self, tracker: Tracker, zero: Zero, samples: Floats, end: int, saturation: Floats, depth: bool
+    ) -> Fit | None:
+        """Take in an accepted revolution that ends at this index, as does a better fit if one is returned.
+
+        That may have another axial `depth`, if asked for.
+        """
         setup, misfit, least = tracker.setup, tracker.unexplained, hypotheses.LIMITS.suspicious
         length, self.age = setup.window_revolutions, self.age + 1
         if (
@@ -50,18 +55,18 @@ class Review(Stateful):
         if len(self.held) < length:
             return None
         window = replace(Window.of(setup, self.held, zero, saturation), offset=tracker.applied[OFFSET].copy())
-        better = _better(window, tracker)
+        better = _better(window, tracker, depth)
         wait = LIMITS.backoff * (length if better else self.age)
         self.held, self.age, self.due = [], 0, min(wait, round(LIMITS.longest_s / setup.revolution_s))
         return better
 
 
-def _better(window: Window, tracker: Tracker) -> Fit | None:
+def _better(window: Window, tracker: Tracker, depth: bool) -> Fit | None:
     parameters = tracker.applied.copy()
     parameters[PHASE] -= parameters[SPEED] * len(window.samples)
     present = converge(Fit(window, parameters))
     if hypotheses.is_suspicious(present):
-        other = hypotheses.improved(window, present, depth=True)
+        other = hypotheses.improved(window, present, depth)
     else:  # modes that are known already need less evidence to move than new ones to appear
         other = hypotheses.with_modes(window) if window.setup.rings else None
         other = other if other and engagement.is_far_better(other, present, LIMITS.moved_modes) else None
