@@ -8,7 +8,6 @@ import numpy as np
 from chipwatch.analysis.passes import Pass
 from chipwatch.config import ToolConfig
 from chipwatch.errors import InputError
-from chipwatch.monitoring.wear import life_from
 from chipwatch.protocol.life import MAX_POINTS, Life
 
 
@@ -26,6 +25,8 @@ def life_of(passes: Sequence[Pass], tool: ToolConfig) -> Life:
     points = [part.mean(axis=0).tolist() for part in np.array_split(course, min(len(course), MAX_POINTS))]
     last_of_file = {each.file: (end_s, each.vb_um) for end_s, each in zip(ends_s, passes, strict=True)}
     vb = [{"cutting_time_s": end_s, "vb_um": um} for end_s, um in last_of_file.values() if um is not None]
+    from chipwatch.monitoring.wear import life_from  # which loads the compiler
+
     return life_from(
         [(end_s, kc, None if np.isnan(radial) else radial) for end_s, kc, radial in points],
         tool=tool,

@@ -326,6 +326,19 @@ def fill_rows(
             _to_polynomials(matrix, sums, rows, i)
 
 
+@kernel
+def look_up(table: Matrix, table_chips: Vector, angles: Vector, rows: Matrix, chips: Vector) -> None:
+    """As `fill_rows`, but interpolated between the rows of even steps of a revolution from 0 on."""
+    steps = table.shape[0]
+    for i in range(angles.size):
+        position = angles[i] * steps / (2 * math.pi)
+        first, share = math.floor(position) % steps, position - math.floor(position)
+        second = (first + 1) % steps
+        chips[i] = table_chips[first] + share * (table_chips[second] - table_chips[first])
+        for k in range(rows.shape[1]):
+            rows[i, k] = table[first, k] + share * (table[second, k] - table[first, k])
+
+
 @inner
 def force(rows: Floats, i: int, law: Floats) -> tuple[float, float, float]:
     """Row i's force for `law`, the (kc, exponent) of each direction."""

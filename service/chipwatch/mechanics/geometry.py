@@ -31,7 +31,8 @@ _WEAKEST_RUNOUT = 0.25
 _FREE_MARGIN_RAD = 0.04  # beside a tooth's pass, for the error of the angle
 _LEAST_FREE = 0.12  # share of a revolution
 _FAINT_RIPPLE = 0.3  # of the force
-
+_STEPS_IN_ENTRY = 4  # of a table, over the helix's lag
+_WORTH_A_TABLE = 1.3  # angles for each of its steps
 
 STILL = np.zeros(4)
 
@@ -198,6 +199,17 @@ class Geometry:
     ) -> None:
         """`moved` is added to `path`, and `rates` is its change with each sample."""
         discs.fill_rows(self.cutter, runout, law, moved, rates, angles, rows, chips)
+
+    def fill_roughly(
+        self, angles: Floats, runout: Floats, law: Floats, rows: Floats, chips: Floats, moved: Floats
+    ) -> None:
+        """As `fill`, but many angles are looked up in one revolution, if its steps resolve a tooth's entry."""
+        steps = GRID if np.ptp(self._trails[0]) > _STEPS_IN_ENTRY * TURN / GRID else 8 * GRID
+        if angles.size < _WORTH_A_TABLE * steps:
+            return self.fill(angles, runout, law, rows, chips, moved)
+        table, table_chips = np.empty((steps, self.columns)), np.empty(steps)
+        self.fill(np.arange(steps) * (TURN / steps), runout, law, table, table_chips, moved)
+        discs.look_up(table, table_chips, angles, rows, chips)
 
     def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:
         """Rows and summed chip thickness at these tool angles."""

@@ -220,7 +220,9 @@ class Identification(Locks):
         better = self.review.add(tracker, self.zero, self._samples, self.first_index, self.saturation, depth)
         if better is None:
             return
-        before_mm, depth_mm = (each.geometry.engagement.axial_depth_mm for each in (self.setup, better.window.setup))
+        before_mm, depth_mm = (
+            each.geometry.engagement.axial_depth_mm for each in (self.setup, better.window.setup)
+        )
         if depth_mm != before_mm:
             self.wear.tool.adopt_depth(depth_mm, before_mm / depth_mm)
         self._use(better.window.setup)

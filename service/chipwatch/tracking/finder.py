@@ -177,8 +177,8 @@ class AngleFinder(Stateful):
                 continue
             explain = count == held and not (self._may_be_entering(setup) and last > LIMITS.rising * first)
             calm = count >= LIMITS.calm_revolutions and abs(last - first) < (LIMITS.rising - 1) * last
-            worth_more = calm or last_chance or not (setup.follows_path and self._may_be_entering(setup))
-            if worth_more and setup.follows_path and self._may_be_entering(setup):
+            worth_more = calm or last_chance or not self._may_be_entering(setup)
+            if worth_more and self._may_be_entering(setup):
                 self.next_attempt = max(self.next_attempt, self.age + self.age // 4)
             rough, rivals = self._best_fit(window, worth_more), []
             if self._seeks_mounting(setup) and (

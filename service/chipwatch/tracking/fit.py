@@ -68,6 +68,7 @@ class Window:
     zero: Zero
     stride: int = 1
     mean_only: bool = False
+    exact: bool = False  # its rows go to the estimators
     free_ends: tuple[bool, bool] = (False, False)  # of the arc
     offset: Floats = field(default_factory=lambda: np.zeros(3))  # from the zero, as far as it is known
 
@@ -154,21 +155,16 @@ class Fit:
         if window.encoder:
             self.angles = np.nan_to_num(window.samples[:, ANGLE])
         self.rows, self.chips = np.empty((ok.size, geometry.columns)), np.empty(ok.size)
+        runout, law = parameters[RUNOUT], parameters[LAW]
         if window.mean_only:
             self.rows[:], self.chips[:] = geometry.mean_row, geometry.table[1].mean()
+        elif window.exact or rates is not STILL:
+            geometry.fill(self.angles, runout, law, self.rows, self.chips, parameters[PATH], rates)
         else:
-            geometry.fill(
-                self.angles,
-                parameters[RUNOUT],
-                parameters[LAW],
-                self.rows,
-                self.chips,
-                parameters[PATH],
-                rates,
-            )
+            geometry.fill_roughly(self.angles, runout, law, self.rows, self.chips, parameters[PATH])
         self.ringing, period = Ringing(setup.config.tool.teeth), TURN / abs(parameters[SPEED])
         if rings := setup.rings and not window.mean_only:
-            self.ringing.add_to_rows(setup, self.rows, parameters[LAW], period)
+            self.ringing.add_to_rows(setup, self.rows, law, period)
         self.rows[:, ONE] = 1
         self.rows[:, MEASURED : MEASURED + window.channels] = window.samples[:, : window.channels]
         self.rows[~ok] = 0
@@ -341,5 +337,5 @@ def polish(window: Window, rough: Fit, known_runout: list[float] | None) -> Fit:
         best = int(np.abs(turned - complex(*known_runout)).argmin())
         parameters[PHASE] -= shifts[best]
         parameters[RUNOUT] = turned[best].real, turned[best].imag
-    fit = Fit(window, parameters)
+    fit = Fit(replace(window, exact=True), parameters)
     return _descend(fit, fit.weights, 6, pinned=True)
