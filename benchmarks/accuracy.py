@@ -157,33 +157,22 @@ def parts():
                 outputs += pipeline.command(message.model_copy(update={"index": start + message.index}))
     events = [(each.kind, round(each.time_s)) for each in outputs if each.type == "event"]
     shown = [each.wear.kc_percent for each in outputs if each.type == "estimate" and each.wear]
-    print(
-        f"an hour of healthy parts, {number} paths: events {events}, wear shown {min(shown):.1f} to {max(shown):.1f} %"
-    )
+    print(f"an hour of healthy parts, {number} paths: events {events}")
+    print(f"  wear shown: {min(shown):.1f} to {max(shown):.1f} %")
 
 
 def worn_paths():
-    rows = []
+    """Three layers each, so that a corner, in which wear is not read, is a small part of the life."""
+    rows, limits = [], {"wear_warning": 15, "wear_alarm": 30}
     for seed in (seed for seed in seeds(20) if PRESETS[seed % len(PRESETS)] != "trochoid"):
-        result = cuts.run(
-            random_path(seed, wear_percent=40, wear_after_s=4), estimators=["rls"], monitoring=lives.EARLY
-        )
-        record = result.record
-        rise = 100 * (record.coefficients["kt"] / record.coefficients["kt"][0] - 1)
-        limits = {"wear_warning": 15, "wear_alarm": 30}
-        late = [rise[e.index - 1] - limits[e.kind] for e in result.events if e.kind in limits]
+        scenario = random_path(seed, wear_percent=40, wear_after_s=4, layers=3)
+        result = cuts.run(scenario, estimators=["rls"], monitoring=lives.EARLY, publish_interval_s=1)
+        rise = 100 * (result.record.coefficients["kt"] / result.record.coefficients["kt"][0] - 1)
+        late = [rise[each.index - 1] - limits[each.kind] for each in result.events if each.kind in limits]
         rows.append((result.kinds == [*limits], max(map(abs, late), default=np.inf)))
-        print(
-            seed,
-            result.kinds,
-            np.round(late, 1),
-            result.last.wear and round(result.last.wear.kc_percent),
-            rise[-1],
-        )
     once, miss = np.array(rows).T
-    print(
-        f"{len(rows)} paths with wear: events once {once.sum():.0f}, within 4 points {np.sum(miss <= 4)} (worst {miss.max():.1f})"
-    )
+    print(f"{len(rows)} paths with wear: events once {once.sum():.0f}")
+    print(f"  both within 4 points {np.sum(miss <= 4)}; the worst {np.sort(miss)[-3:].round(1)}")
 
 
 def recordings(figure=None):

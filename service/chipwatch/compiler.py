@@ -8,6 +8,9 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+import numpy.fft  # NumPy would import these two in the middle of a lock
+import numpy.ma  # noqa: F401
+
 import chipwatch.session.pipeline  # noqa: F401  (defines every kernel)
 from chipwatch.config import SessionConfig
 from chipwatch.estimators import adaptive, enkf, rls

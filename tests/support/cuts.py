@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,11 @@ class Run:
 
     def error(self, estimate, name=None):
         """Of kc, relative to the truth at the estimate's last sample."""
-        return kc(estimate, name) / self.record.kc[estimate.index - 1] - 1
+        return kc(estimate, name) / self._true_kc[estimate.index - 1] - 1
+
+    @cached_property
+    def _true_kc(self):
+        return self.record.kc
 
 
 def kc(estimate, name=None):

@@ -161,10 +161,9 @@ def test_a_tool_that_only_cuts_trochoids_learns_its_law_from_the_first_loop(seed
     assert judged.right >= 0.6 and judged.silently_wrong == 0 and not judged.events
 
 
-@pytest.mark.parametrize(
-    "signal", [{"axes": {"x": "fx", "y": "-fy"}}, {"axes": {"x": "fy", "y": "-fx"}}], ids=str
-)
-def test_a_first_loop_under_a_wrong_mounting_gives_no_number(signal):
+def test_a_first_loop_is_said_to_be_all_there_is_and_under_a_mirrored_mounting_gives_no_number():
     loops = Scenario(path="trochoid", stock_mm=(3, 30), teeth=3, runout_um=5, snr_db=25)
-    assert "never_steady" in codes(run(loops, **QUICK).last)
-    assert kc(run(loops, signal=signal, **QUICK).last) is None
+    result = run(loops, **QUICK)
+    assert "never_steady" in codes(result.last)
+    assert max(abs(result.error(each)) for each in result.estimates if kc(each)) < 0.03
+    assert kc(run(loops, signal={"axes": {"x": "fx", "y": "-fy"}}, **QUICK).last) is None

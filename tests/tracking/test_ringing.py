@@ -59,7 +59,10 @@ def test_modes_carry_over_to_the_next_speed_and_tool():
     cut = RINGS.replace(revolutions=120, changes=[CutChange(index=6000, spindle_rpm=6500)])
     record = simulate(cut)
     result = feed(cut.session_config(), [ToolChange(index=11_000), *record.messages(5000)], record)
-    assert result.at(5800).dynamometer == result.last.dynamometer and result.kinds == ["tool_changed"]
+    for change in (6000, 11_000):
+        after = next(each for each in result.tracking if each.index > change)
+        assert after.dynamometer == result.at(change - 200).dynamometer
+    assert result.kinds == ["tool_changed"]
     assert np.mean([abs(result.error(e)) < 0.05 for e in result.tracking]) > 0.9
 
 

@@ -203,7 +203,7 @@ class Geometry:
     def fill_roughly(
         self, angles: Floats, runout: Floats, law: Floats, rows: Floats, chips: Floats, moved: Floats
     ) -> None:
-        """As `fill`, but many angles are looked up in one revolution, if its steps resolve a tooth's entry."""
+        """As `fill`, but many angles are looked up in one revolution, whose steps resolve an entry."""
         steps = GRID if np.ptp(self._trails[0]) > _STEPS_IN_ENTRY * TURN / GRID else 8 * GRID
         if angles.size < _WORTH_A_TABLE * steps:
             return self.fill(angles, runout, law, rows, chips, moved)

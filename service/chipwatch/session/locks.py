@@ -117,7 +117,7 @@ class Locks(Stages):
         begun = tracker.begin(fit, self.saturation)
         self.exits = ExitDetector(tracker.kc, tracker.model_error)
         last = self.finder.last_cut
-        by_law = self.machine.state is State.FOLLOWING and not self.path.is_usual and last is not None
+        by_law = self.machine.state is State.FOLLOWING and not self.path.rest.is_usual and last is not None
         self.departure = Departure(
             tracker.law, fit.window.revolutions, np.array(last.law) if last and by_law else None
         )
@@ -186,7 +186,7 @@ class Locks(Stages):
         elif self.rejections.hopeless:
             slipped = (
                 path.followed == 1
-                and not path.from_air
+                and not path.rest.from_air
                 and LIMITS.same_load[0] < path.power < LIMITS.same_load[1]
             )
             self._release(Trigger.FIT_LOST if slipped else Trigger.LOAD_CHANGED, leaving=True)

@@ -23,7 +23,7 @@ class Limits:
     chance_chi2: float = 25.0  # that an alternative must gain
     tried: int = 4  # alternatives that get a full fit, by their score in the coarse search
     depths: tuple[float, ...] = (0.5, 0.75, 1.4, 2)  # times the configured radial depth
-    same_depth: float = 0.15  # share by which a radial depth that is found may miss the true one
+    same_depth: float = 0.25  # share by which a radial depth that is found may miss the true one
     change_cost: float = 0.05  # of the misfit: among equal fits, the fewest changes are the likeliest mistake
     amplified: float = 1.5  # a harmonic over what the mean force lets a rigid dynamometer show: it rings
     peak_share: float = 0.02  # of the power, from which a frequency is worth naming

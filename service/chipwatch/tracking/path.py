@@ -17,11 +17,12 @@ from chipwatch.mechanics.geometry import TURN, Engagement
 from chipwatch.numerics.compiled import Floats
 from chipwatch.numerics.state import Stateful
 from chipwatch.sensor.zero import Zero
-from chipwatch.tracking import acceptance, arc_search, engagement, harmonics, hypotheses, kalman
+from chipwatch.tracking import acceptance, arc_search, harmonics, kalman
 from chipwatch.tracking.arc_search import ENTRIES, EXITS
 from chipwatch.tracking.finder import LastCut
-from chipwatch.tracking.fit import Fit, Window, converge, polish
+from chipwatch.tracking.fit import Fit, Window
 from chipwatch.tracking.parameters import ANGLE, LAW, OFFSET, PATH, PHASE, RUNOUT, SIZE, SPEED
+from chipwatch.tracking.rest import Rest
 from chipwatch.tracking.revolution import ToothLoads, tooth_loads
 from chipwatch.tracking.setup import Setup
 
@@ -53,18 +54,6 @@ class Limits:
     numbering_chi2: float = 16.0
     numbered_chi2: float = 100.0  # against every other numbering: it is then settled
     judged_arc_rad: float = 0.35  # on a narrower arc the teeth's loads say nothing of breakage
-    resting_revolutions: int = 6
-    resting: Four = (0.03, 0.03, 0.02, 0.02)  # that each may move by in those, beyond its noise
-    resting_sigmas: float = 4.0
-    kept_revolutions: int = 14
-    same_feed: float = 0.06  # of its logarithm, and a sigma: within this it is the announced one
-    # Of both ends together: within this, the last arc stays unless another fits far better.
-    same_arc_rad: float = 0.4
-    bent_exponent: float = 0.05  # by which keeping the old arc may move the exponent
-    message_s: float = 0.7  # that a control may take to report it
-    # And a sigma: a direction so near the stated or the last, or square to it, is that.
-    usual_rad: float = 0.025
-    turn_by_wear: float = 1.0  # rad more, for each unit of that logarithm
 
 
 LIMITS = Limits()
@@ -102,28 +91,21 @@ def _is_explained(fit: Fit, last: LastCut) -> bool:
 class PathFollower(Stateful):
     """The path stands at the middle of the last revolution, and the phase at its start."""
 
-    STATE = (
-        "mean", "covariance", "recent", "held", "resting", "numbering", "followed", "offset",
-        "samples", "numbered", "from_air", "power", "is_usual", "level", "level_age",
-    )  # fmt: skip
+    STATE = ("mean", "covariance", "rest", "numbering", "followed", "offset", "samples", "numbered", "power")
 
     def __init__(self) -> None:
         self.mean, self.covariance, self.offset = np.zeros(10), np.eye(10), np.zeros(3)
-        self.recent: list[Floats] = []  # the last few paths, and the next are their samples
-        self.held: list[Floats] = []
-        self.resting = self.followed = 0  # revolutions
-        self.samples, self.from_air, self.numbered = 0, False, False  # of the last revolution; the teeth
-        self.is_usual = True  # the last lock's direction is, or else its ratio of the forces is the old one
+        self.rest, self.followed = Rest(), 0  # revolutions
+        self.samples = 0  # of the last revolution
         self.power = 0.0  # measured over predicted, in the last revolution that was not followed
-        self.level, self.level_age = 0.0, 0  # the fitted over the announced feed, as a log; and since when
-        self.numbering = np.zeros((2, 3))  # normal equations for the run-out
+        self.numbering, self.numbered = np.zeros((2, 3)), False  # normal equations for the run-out; settled
 
     @classmethod
     def after_air(
         cls, setup: Setup, last: LastCut, speed_sigma: float = LIMITS.first_speed
     ) -> "PathFollower":
         self, speed, first = cls(), last.speed_ratio * setup.geometry.step_rad, np.array(LIMITS.first)
-        self.mean[SPEED], self.mean[_PATH], self.from_air = speed, _stated(setup), True
+        self.mean[SPEED], self.mean[_PATH], self.rest = speed, _stated(setup), Rest(from_air=True)
         self.covariance = np.diag(np.r_[math.pi, speed_sigma * speed, first, first / 2] ** 2)
         return self
 
@@ -183,16 +165,18 @@ class PathFollower(Stateful):
             tried += [_refine(window, last, start) for start in _starts(window, last, prior)]
         best = min(tried, key=lambda each: _cost(each, prior, window), default=None)
         if not best or not _is_explained(best.fit, last) or not (self.followed or _is_a_cut(best)):
-            self.power = acceptance.power(Fit(window, _parameters(window, last, prior.mean)))
+            self.power = acceptance.power(
+                Fit(window, _parameters(window.setup, window.offset, last, prior.mean))
+            )
             return self._coast(prior, None)
         self.mean, self.covariance = best.belief
         self.followed += 1
-        self._note_rest(window)
+        self.rest.note(window, self.mean[_PATH].copy(), np.sqrt(self.covariance.diagonal()[_PATH]))
         return Outcome(True, None)
 
     def _coast(self, prior: Belief, tooth: int | None) -> Outcome:
         self.mean, self.covariance = prior
-        self.recent, self.held, self.resting = [], [], 0
+        self.rest.interrupt()
         return Outcome(False, tooth)
 
     def _renumbers(self, fit: Fit, *beliefs: Belief) -> bool:
@@ -214,94 +198,14 @@ class PathFollower(Stateful):
         self.numbering = np.zeros((2, 3))
         return True
 
-    def _note_rest(self, window: Window) -> None:
-        """A slow turn shows only over many revolutions, so all that are kept must agree with the last few."""
-        count, level = (
-            LIMITS.resting_revolutions,
-            self.mean.item(_FEED) - _stated(window.setup).item(discs.FEED),
-        )
-        if abs(level - self.level) > LIMITS.same_feed + 2 * math.sqrt(self.covariance[_FEED, _FEED]):
-            self.level, self.level_age = level, 0
-        self.level_age += 1
-        self.recent = [*self.recent, self.mean[_PATH].copy()][-LIMITS.kept_revolutions :]
-        self.held = [*self.held, window.samples][-count:]
-        sigmas, still = np.sqrt(self.covariance.diagonal()[_PATH]), len(self.held) == count
-        for paths, judged in (
-            ((self.recent[-count:], slice(None)), (self.recent, [discs.TURNED])) if still else ()
-        ):
-            half = len(paths) // 2
-            moved = 2 * np.abs(np.mean(paths[-half:], axis=0) - np.mean(paths[:half], axis=0))
-            allowed = LIMITS.resting + LIMITS.resting_sigmas * sigmas / math.sqrt(half)
-            still = still and bool((moved < allowed)[judged].all())
-        self.resting = self.resting + 1 if still else 0
-
     def lock(
         self, setup: Setup, zero: Zero, saturation: Floats, last: LastCut, late_feed: bool
     ) -> Fit | None:
-        """A lock on the steady cut, if the path has come to rest.
-
-        If the force is not that of the announced feed, a message may be on its way. If none comes, the law
-        has changed, and the direction is less sure: it is then taken to be a usual one if it can be.
-        """
-        if not self.resting:
+        """On the steady cut, if the path has come to rest."""
+        if not self.rest.resting:
             return None
-        (entry, exit, turned, feed), sigmas = (
-            np.mean(self.recent[-len(self.held) :], axis=0).tolist(),
-            np.sqrt(self.covariance.diagonal()[_PATH]),
-        )
-        feed -= math.log(setup.cut.feed_per_tooth_mm)
-        differs = abs(feed) > LIMITS.same_feed + sigmas[discs.FEED]
-        may_be_told = late_feed or (
-            feed < 0 and not self.from_air
-        )  # the first corner brings the first message
-        if (
-            differs
-            and may_be_told
-            and max(self.resting, self.level_age) * setup.revolution_s < LIMITS.message_s
-        ):
-            return None
-        near, present = (
-            LIMITS.usual_rad + sigmas[discs.TURNED] + LIMITS.turn_by_wear * abs(feed),
-            setup.geometry.engagement,
-        )
-        apart = [math.remainder(turned - usual, math.pi / 2) for usual in (0.0, present.turned)]
-        self.is_usual = min(map(abs, apart)) < near or differs
-        turned -= next(
-            (each for each in apart if abs(each) < near and not differs), apart[1] * (abs(apart[1]) < near)
-        )
-        if not (
-            self.is_usual
-            or (len(self.recent) == LIMITS.kept_revolutions and self.resting > LIMITS.resting_revolutions)
-        ):
-            return None
-        setup = setup.engaged(present._replace(turned=round(math.remainder(turned, TURN), 9)))
-        window = replace(Window.of(setup, self.held, zero, saturation), offset=self.offset)
-        self.resting, self.held = 0, self.held[LIMITS.resting_revolutions // 2 :]
-        parameters = _parameters(window, last, self.mean)
-        parameters[PHASE] -= (
-            parameters[SPEED] * (len(window.ok) - self.samples) - parameters[PATH][discs.TURNED]
-        )
-        parameters[PATH], parameters[LAW][::2] = (
-            0,
-            parameters[LAW][::2] * math.exp(feed * (1 - parameters[LAW][1])),
-        )
-        moved = setup.engaged(setup.geometry.engagement._replace(entry=entry, exit=exit))
-        fit = engagement.settled(
-            window, converge(Fit(replace(window, setup=moved, free_ends=(True, True)), parameters))
-        )
-        near_last = abs(entry - present.entry) + abs(exit - present.exit) < LIMITS.same_arc_rad
-        if (near_last or differs) and fit.window.setup != setup:  # a law that has changed bends the arc
-            same = (differs and acceptance.candidate(window)) or converge(Fit(window, parameters))
-            bent = [abs(each.parameters[LAW][1] - parameters[LAW][1]) for each in (same, fit)]
-            keeps_law = differs or bent[0] < bent[1] + LIMITS.bent_exponent
-            if keeps_law and not hypotheses.is_other_arc(window, fit, same):
-                fit = same
-        fits = fit.model_error < (2 * last.model_error + LIMITS.searched) * fit.force_rms**2 or differs
-        if not (fits and acceptance.is_steady(fit) and acceptance.is_plausible(setup, fit.kc)):
-            return None
-        if differs and not self.from_air and not fit.window.setup.zero_between_teeth and not late_feed:
-            zero.suspected += (feed * fit.force_rms) ** 2
-        return polish(fit.window, fit, last.runout_mm)
+        parameters = _parameters(setup, self.offset, last, self.mean)
+        return self.rest.lock(setup, zero, saturation, last, parameters, late_feed)
 
 
 def _is_a_cut(followed: Followed) -> bool:
@@ -330,10 +234,10 @@ def _bounded(mean: Floats) -> Floats:
     return mean
 
 
-def _parameters(window: Window, last: LastCut, mean: Floats) -> Floats:
+def _parameters(setup: Setup, offset: Floats, last: LastCut, mean: Floats) -> Floats:
     parameters = np.zeros(SIZE)
-    parameters[ANGLE], parameters[PATH] = mean[:2], mean[_PATH] - _stated(window.setup)
-    parameters[RUNOUT], parameters[LAW], parameters[OFFSET] = last.runout_mm, last.law, window.offset
+    parameters[ANGLE], parameters[PATH] = mean[:2], mean[_PATH] - _stated(setup)
+    parameters[RUNOUT], parameters[LAW], parameters[OFFSET] = last.runout_mm, last.law, offset
     return parameters
 
 
@@ -341,7 +245,11 @@ def _refine(window: Window, last: LastCut, prior: Belief) -> Followed:
     """Gauss-Newton, with the prior as one more measurement."""
     mean, information = prior.mean.copy(), np.linalg.inv(prior.covariance)
     for _ in range(LIMITS.iterations):
-        fit = Fit(window, _parameters(window, last, mean), mean[_RATES] / window.setup.revolution)
+        fit = Fit(
+            window,
+            _parameters(window.setup, window.offset, last, mean),
+            mean[_RATES] / window.setup.revolution,
+        )
         own, gradient = fit.equations(fit.weights), information @ (prior.mean - mean)
         matrix = information.copy()
         matrix[:6, :6] += own.matrix[np.ix_(_FITTED, _FITTED)]
