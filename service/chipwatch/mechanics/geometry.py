@@ -208,7 +208,7 @@ class Geometry:
         if angles.size < _WORTH_A_TABLE * steps:
             return self.fill(angles, runout, law, rows, chips, moved)
         table, table_chips = np.empty((steps, self.columns)), np.empty(steps)
-        self.fill(np.arange(steps) * (TURN / steps), runout, law, table, table_chips, moved)
+        self.fill(np.linspace(0, TURN, steps, endpoint=False), runout, law, table, table_chips, moved)
         discs.look_up(table, table_chips, angles, rows, chips)
 
     def rows(self, angles: Floats, runout: Floats = NO_RUNOUT) -> tuple[Floats, Floats]:

@@ -61,7 +61,7 @@ class KernelCache(NullCache):
         return os.path.exists(self._path(signature, context.codegen()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)  # type: ignore[no-untyped-call]
+        rtsys.initialize(context)
         path = self._path(signature, context.codegen())
         try:
             payload = pickle.loads(path.read_bytes())
