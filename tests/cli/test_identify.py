@@ -139,7 +139,7 @@ def test_measured_recordings_meet_their_references(recordings, file, config, fla
 
 
 def test_a_force_that_the_model_does_not_explain_gives_no_number_and_status_one(recordings, tmp_path):
-    _, (fx, fy) = repeated(recordings, "cut315")
+    _, (fx, fy) = repeated(recordings, "cut315", 0.3)
     np.savez(tmp_path / "a.npz", fx=fx, fy=fy)
     result = chipwatch_json(
         "identify", tmp_path / "a.npz", "--config", recordings / "phm2010/cut.toml", status=1

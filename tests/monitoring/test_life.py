@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -84,15 +82,16 @@ def test_the_default_limits_come_late_in_a_measured_life_and_once_each(measured,
     assert 0.25 < warning < alarm and 0.5 < alarm < 1
 
 
-@pytest.mark.parametrize(("teacher", "tool"), list(itertools.pairwise((*TOOLS, TOOLS[0]))))
-def test_one_measured_life_gives_anothers_within_ten_points(recordings, measured, teacher, tool):
+def test_one_measured_life_gives_anothers_within_ten_points(recordings, measured):
+    """`python -m benchmarks lives` tries every pair, and more orders of the next test's stages."""
+    teacher, tool = TOOLS[:2]
     result, _ = run_life(recordings, tool, measured[teacher][1])
     life_error, vb_error_um = life_errors(recordings, tool, result)
     assert life_error < 10 and vb_error_um < 20 and result.kinds == ["wear_warning", "wear_alarm"]
 
 
-@pytest.mark.parametrize("order", [(8, 50, 80, 110, 140), (80, 8, 140, 50, 110)])
-def test_every_stage_of_a_measured_tool_locks_and_the_radial_indicator_rises_with_vb(recordings, order):
+def test_every_stage_of_a_measured_tool_locks_and_the_radial_indicator_rises_with_vb(recordings):
+    order = (80, 8, 140, 50, 110)
     result, ends = run_excerpts(recordings, order, seconds=0.9)
     assert {each.state for each in ends} == {"tracking"} and "lock_lost" not in result.kinds
     radial = [100 + each.wear.radial_percent for _, each in sorted(zip(order, ends, strict=True))]

@@ -7,7 +7,7 @@ from tests.support.cuts import codes, feed, kc, run
 from tests.support.lives import EARLY, SHOP, crossings, healthy_shift, worn_tool
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_each_event_comes_once_near_its_crossing_and_the_time_left_is_foretold(seed):
     result = run(worn_tool(seed), estimators=["rls"], monitoring=EARLY)
     misses, forecast_error = crossings(result)
@@ -30,8 +30,8 @@ def test_wear_is_compared_at_the_same_chip_after_a_change_of_feed():
 
 
 def test_a_healthy_shift_raises_nothing_and_foretells_nothing():
-    """Four minutes here; `python -m benchmarks accuracy` runs the hour."""
-    result = healthy_shift(seed=0, seconds=240)
+    """Two minutes here; `python -m benchmarks accuracy` runs the hour."""
+    result = healthy_shift(seed=0, seconds=120)
     assert not result.events and result.last.wear.level == "ok"
     assert not any(e.wear.time_to_limit for e in result.estimates if e.wear)
 

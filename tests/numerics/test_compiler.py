@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.support.kernels import cache_without
+
 # In processes of their own, since other tests have long since called every kernel here.
 SESSIONS = """
 from chipwatch.compiler import KERNELS, compile_kernels
@@ -43,15 +45,7 @@ def test_sessions_call_every_kernel_with_the_types_that_it_was_compiled_for():
 
 
 def test_only_what_a_session_needs_and_the_cache_lacks_is_compiled_with_progress(tmp_path):
-    from chipwatch.compiler import compile_kernels
-    from chipwatch.numerics.cache import folder
-
-    compile_kernels()
-    lacking = ("*.zero.*", "*.linalg.approach*", "*.enkf.*")
-    for file in folder().glob("*.kernel"):
-        if not any(map(file.match, lacking)):
-            (tmp_path / file.name).symlink_to(file)
-
+    cache_without(tmp_path, "*.zero.*", "*.linalg.approach*", "*.enkf.*")
     *shares, unused = printed(NEEDED, NUMBA_CACHE_DIR=str(tmp_path))
     assert unused == "adaptive band_limit enkf" and not any(tmp_path.glob("*.enkf.*"))
     assert len(shares) == 4 and shares == sorted(shares) and (shares[0], shares[-1]) == ("0.0", "1.0")

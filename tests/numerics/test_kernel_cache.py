@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.support.kernels import cache_without
+
 INNER = """
 from chipwatch.numerics.compiled import inner
 GAIN = {gain}
@@ -57,6 +59,7 @@ print(hashlib.sha256(estimator.state).hexdigest())
 
 
 def test_a_kernel_gives_the_same_bits_when_it_is_compiled_and_when_it_is_loaded(tmp_path):
+    cache_without(tmp_path, "*.enkf._run*")
     options = {"cwd": Path(__file__).parents[2], "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
     compiled, loaded = (
         subprocess.check_output([sys.executable, "-c", ENSEMBLE], **options) for _ in range(2)

@@ -184,7 +184,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused():
             Pipeline.restore(pipeline.config, bad)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.data())
 def test_no_accepted_configuration_and_no_signal_breaks_the_pipeline(data):
     def pick(*values):

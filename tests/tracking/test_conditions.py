@@ -241,7 +241,13 @@ def test_changes_that_leave_no_whole_revolution_between_them_are_warned_of(start
 
 def test_drift_that_a_slot_hides_is_followed_or_warned_of_and_is_no_wear():
     scenario = SLOT_4.replace(
-        duration_s=100, material="aluminium", runout_um=10, drift_n_per_s=0.5, air_before_s=0.5
+        duration_s=100,
+        spindle_rpm=1300,
+        sample_rate_hz=5000,
+        material="aluminium",
+        runout_um=10,
+        drift_n_per_s=0.5,
+        air_before_s=0.5,
     )
     result = run(scenario, estimators=["adaptive"], publish_interval_s=1)
     assert not result.events and all(abs(result.error(e)) < 0.1 for e in result.tracking if not e.warnings)

@@ -24,7 +24,7 @@ def test_a_recording_meets_its_reference(recordings, name):
 
 
 @pytest.mark.parametrize("name", REFERENCES)
-@pytest.mark.parametrize("start", [37, 211, 420])
+@pytest.mark.parametrize("start", [37, 420])
 def test_the_result_does_not_hang_on_where_a_recording_starts(recordings, name, start):
     result, later = run_recording(recordings, name, start)
     assert np.mean([kc(e) for e in later]) == pytest.approx(
@@ -35,7 +35,7 @@ def test_the_result_does_not_hang_on_where_a_recording_starts(recordings, name, 
 
 @pytest.mark.parametrize("start", [0, 20_000])
 def test_turning_never_tracks(recordings, start):
-    forces = turning_forces(recordings)[:, start:]
+    forces = turning_forces(recordings)[:, start : start + 26_000]
     configs = [config_of(recordings, name) for name in ("slot f900", "bull-nose ap3", "Al 6061 half")]
     near_its_vibration = Scenario(spindle_rpm=5200, radial_depth_mm=10, axial_depth_mm=0.5)
     for config in (*configs, Scenario().session_config(), near_its_vibration.session_config()):

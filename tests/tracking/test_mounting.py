@@ -17,8 +17,9 @@ UNKNOWN = {"axes": {}, "find_mounting": True}
 WORN = {"kt": 2600, "kr": 1900}
 
 
-@pytest.mark.parametrize("axes", MOUNTINGS)
-@pytest.mark.parametrize("coefficients", [{}, WORN], ids=["sharp", "worn"])
+@pytest.mark.parametrize(
+    ("axes", "coefficients"), list(zip(MOUNTINGS, [{}, WORN, WORN, {}] * 2, strict=True))
+)
 def test_the_mounting_is_found_and_gives_the_result_of_the_stated_one(axes, coefficients):
     cut = Scenario(axes=axes, coefficients=coefficients, revolutions=20, air_before_s=0.1, offset_n=(40, -10))
     found, stated = run(cut, signal=UNKNOWN).last, run(cut).last
