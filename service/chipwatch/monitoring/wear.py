@@ -30,6 +30,7 @@ class Limits:
     precisions: tuple[float, float] = (0.003, 0.005)  # relative sigma aimed at: kc, radial kc
     least_rises: tuple[float, float] = (0.01, 0.03)  # of each baseline, for a trend: about its error
     held_revolutions: int = 2  # one counts only once it is clear that no exit began in it
+    held_on_path: int = 8  # a wall that creeps takes longer to show
     radial_margin: float = 0.01  # the larger of two noisy figures reports early: the noisier gives up a sigma
     scatter: float = 1.4  # between the force of a hard layer and of a soft one: such a fall is no recovery
     life_scatter: float = 0.25  # the same, as a share of the life
@@ -150,7 +151,7 @@ class WearMonitor:
                 thresholds[name, level] = _Threshold(limit, max(min(left, limit - hysteresis), limit / 2))
         return thresholds
 
-    def add(self, tracker: Tracker, fit: RevolutionFit) -> list[tuple[str, str]]:
+    def add(self, tracker: Tracker, fit: RevolutionFit, on_path: bool) -> list[tuple[str, str]]:
         """Take in an accepted revolution. Returns events as (kind, message)."""
         tool, self.counted = self.tool, False
         tool.chip_mm = tool.chip_mm or tracker.setup.geometry.reference_chip_mm
@@ -158,7 +159,8 @@ class WearMonitor:
             tool.baseline_cut = tracker.setup.cut.model_dump(exclude_none=True)
             tool.baseline_depth_mm = tracker.setup.geometry.engagement.axial_depth_mm
         tool.recent.append(read(tracker, fit, tool.exponents, tool.chip_mm, tool.cutting_s))
-        return self.count(tool.recent.pop(0)) if len(tool.recent) > LIMITS.held_revolutions else []
+        held = LIMITS.held_on_path if on_path else LIMITS.held_revolutions
+        return self.count(tool.recent.pop(0)) if len(tool.recent) > held else []
 
     def count(self, newest: Reading) -> list[tuple[str, str]]:
         tool = self.tool

@@ -201,7 +201,7 @@ class Identification(Locks):
         self._remember(findings, steady=self.machine.state is not State.LEAVING)
         self.wear.tool.cutting_s += self.setup.revolution_s
         if self.machine.rule.wear == UPDATED and self.config.monitoring.enabled:
-            self.events += self.wear.add(tracker, fit)
+            self.events += self.wear.add(tracker, fit, on_path=self.path.followed > 0)
             if self.wear.counted:
                 self.unmonitored_s = 0.0
         usable, axial, angled = channels.presence(self._samples)

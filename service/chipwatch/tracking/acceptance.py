@@ -41,6 +41,7 @@ class Limits:
     repeating_sigma: float = 0.02  # at most, with model error, which is alike in every revolution
     full_kc: float = 0.85  # of the last cut's; with less, the tool is not yet fully in the work
     error_excess: float = 0.05**2  # of the force's mean square, over twice the last cut's model error
+    other_arc_excess: float = 0.02
     sharp_rad: float = 0.4  # of a tooth's period, one sigma: ripple that is out of step would bias exponents
     hidden_ripple: float = 0.3  # of the noise's variance
     no_ripple: float = 0.02  # of the force
@@ -139,6 +140,11 @@ def is_turning(fit: Fit) -> bool:
     turn = float(since @ (x * missed_y - y * missed_x)) / power
     sigma = 1 / math.sqrt(power * fit.weights.samples[:2].min())
     return abs(turn) > max(LIMITS.turning_rad, LIMITS.turning_sigmas * sigma)
+
+
+def is_as_good(fit: Fit, last_model_error: float) -> bool:
+    """As the last cut's, for all that another arc may fit a little worse. One in two pieces is not."""
+    return fit.model_error < (2 * last_model_error + LIMITS.other_arc_excess) * fit.force_rms**2
 
 
 def is_full_cut(fit: Fit, last_kc: float, last_model_error: float) -> bool:

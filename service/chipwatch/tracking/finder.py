@@ -176,8 +176,7 @@ class AngleFinder(Stateful):
             if window.count < 16 or window.revolutions < fewest:
                 continue
             explain = count == held and not (self._may_be_entering(setup) and last > LIMITS.rising * first)
-            calm = count >= LIMITS.calm_revolutions and abs(last - first) < (LIMITS.rising - 1) * last
-            worth_more = calm or last_chance or not self._may_be_entering(setup)
+            worth_more = self._is_calm(count) or last_chance or not self._may_be_entering(setup)
             if worth_more and self._may_be_entering(setup):
                 self.next_attempt = max(self.next_attempt, self.age + self.age // 4)
             rough, rivals = self._best_fit(window, worth_more), []
@@ -196,6 +195,14 @@ class AngleFinder(Stateful):
             if self._machine.in_air or not self.held:
                 break
         return None
+
+    def _is_calm(self, count: int) -> bool:
+        """Over so many revolutions the force has kept its size, and its mean the direction."""
+        size, most = self.sizes[-1], LIMITS.rising - 1
+        if count < LIMITS.calm_revolutions or abs(size - self.sizes[-count]) >= most * size:
+            return False
+        first, last = (summarise(self.held[at]).mean[:2] for at in (-count, -1))
+        return math.dist(first, last) < 2 * most * size
 
     def _seeks_mounting(self, setup: Setup) -> bool:
         return setup.config.signal.find_mounting and not self.mounted
@@ -254,8 +261,9 @@ class AngleFinder(Stateful):
             return False
         other_path = fit.window.setup.engagement != setup.engagement or acceptance.points_aside(fit)
         if may_move and (other_path or (self._may_be_entering(setup) and hypotheses.is_suspicious(fit))):
-            enough = min(LIMITS.settled_revolutions, setup.window_revolutions)
-            return fit.window.revolutions >= enough and acceptance.is_steady(fit)
+            enough, last = min(LIMITS.settled_revolutions, setup.window_revolutions), self.last_cut
+            worse = last and self._may_be_entering(setup) and not acceptance.is_as_good(fit, last.model_error)
+            return fit.window.revolutions >= enough and acceptance.is_steady(fit) and not worse
         if self.age > self.longest_entry(fit.window.setup):
             return True
         if not self._needs_steady_force:

@@ -25,6 +25,9 @@ class Limits:
     still_sigmas: float = 4.0
     kept_revolutions: int = 14
     same_feed: float = 0.06  # of its logarithm, and a sigma: within this it is the announced one
+    reported_feed: float = (
+        0.025  # the same, and half a sigma, beyond which a control's next report is awaited
+    )
     message_s: float = 0.7  # that a control may take to report it
     usual_rad: float = (
         0.025  # and a sigma: so near the stated or the last direction, or square to it, is that
@@ -32,7 +35,6 @@ class Limits:
     turn_by_wear: float = 1.0  # rad more, for each unit of the feed's logarithm
     same_arc_rad: float = 0.4  # of both ends: within this, the last arc stays unless another fits far better
     bent_exponent: float = 0.05  # by which keeping the old arc may move the exponent
-    excess: float = 0.02  # share of the force's power that a lock may miss, beyond twice the usual
 
 
 LIMITS = Limits()
@@ -87,7 +89,8 @@ class Rest(Stateful):
         may_be_told = late_feed or (
             feed < 0 and not self.from_air
         )  # the first corner brings the first message
-        if differs and may_be_told and self.level_age * setup.revolution_s < LIMITS.message_s:
+        unsure = abs(feed) > LIMITS.reported_feed + self.sigmas.item(FEED) / 2 if late_feed else differs
+        if unsure and may_be_told and self.level_age * setup.revolution_s < LIMITS.message_s:
             return None
         present = setup.geometry.engagement
         turned = self._direction(turned, present.turned, feed, differs)
@@ -102,7 +105,7 @@ class Rest(Stateful):
         parameters[LAW][::2] *= math.exp(feed * (1 - parameters[KC + 1]))
         self.resting, self.held = 0, self.held[LIMITS.revolutions // 2 :]
         fit = _over_best_arc(window, parameters, entry, exit, differs)
-        fits = differs or fit.model_error < (2 * last.model_error + LIMITS.excess) * fit.force_rms**2
+        fits = differs or acceptance.is_as_good(fit, last.model_error)
         if not (fits and acceptance.is_steady(fit) and acceptance.is_plausible(setup, fit.kc)):
             return None
         if differs and not (self.from_air or fit.window.setup.zero_between_teeth or late_feed):
