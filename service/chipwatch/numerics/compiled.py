@@ -78,12 +78,15 @@ class Kernel(CPUDispatcher):
                 scope[name] = ModuleType(name)
                 vars(scope[name]).update(vars(value))
         named = FunctionType(function.__code__, scope)
+        self.callees = [each for each in _used_by(function) if isinstance(each, Kernel)]
+        # Counting references is slow to compile and to run, and needed only where arrays are made.
+        makes_arrays = not {"np", "copy"}.isdisjoint(function.__code__.co_names)
+        options["_nrt"] = makes_arrays or any(each.targetoptions["_nrt"] for each in self.callees)
         flags = "".join(f"{bool(option):d}" for option in options.values())
         named.__qualname__ = f"{function.__qualname__}_{flags}{fingerprint(function)}"
         options |= {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         super().__init__(named, targetoptions=options)
         self.name = f"{function.__module__}.{named.__qualname__}"
-        self.callees = [each for each in _used_by(function) if isinstance(each, Kernel)]
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """numba would compile it once more for every constant that another kernel passes."""
@@ -132,10 +135,11 @@ def inner(function: F) -> F:
 
 
 def vector_inner(function: F) -> F:
-    """As `inner`, but sums may be reordered to fill the vector lanes, and no array can be made.
+    """As `inner`, but sums may be reordered to fill the vector lanes.
 
     Never for a loop over the samples of a block: its rounding would depend on the block's size.
     """
-    options = {"no_cpython_wrapper": True, "forceinline": True, "fastmath": _REORDERED, "_nrt": False}
-    vars(function)["compiled"] = Kernel(function, **options)
+    vars(function)["compiled"] = Kernel(
+        function, no_cpython_wrapper=True, forceinline=True, fastmath=_REORDERED
+    )
     return function

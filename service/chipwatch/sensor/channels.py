@@ -27,13 +27,13 @@ def _map(forces: Matrix, angle_deg: Vector, mapping: Matrix, limit: float, sampl
     all_valid = True
     for i in range(forces.shape[1]):
         valid = angle_deg.size == 0 or abs(angle_deg[i]) < 1e15
-        samples[i, 2] = samples[i, ANGLE] = np.nan
+        samples[i, 2] = samples[i, ANGLE] = math.nan
         for axis in range(3):
             if mapping[0, axis] < forces.shape[0]:
                 samples[i, axis] = mapping[1, axis] * forces[int(mapping[0, axis]), i]
                 valid = valid and abs(samples[i, axis]) <= limit
         if not valid:
-            samples[i, 0] = samples[i, 1] = samples[i, 2] = np.nan
+            samples[i, 0] = samples[i, 1] = samples[i, 2] = math.nan
             all_valid = False
         elif angle_deg.size:
             samples[i, ANGLE] = math.radians(angle_deg[i] % 360)

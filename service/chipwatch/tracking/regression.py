@@ -122,8 +122,10 @@ def normal_equations(linear: Linear, weights: Weights, encoder: bool) -> Equatio
 
 @kernel
 def residual_after(linear: Linear, step: Vector) -> Floats:
-    out, slopes = linear.residual.copy(), linear.slopes
+    out, slopes = np.empty(linear.residual.shape), linear.slopes
     for c in range(slopes.shape[0]):
+        for i in range(out.shape[1]):
+            out[c, i] = linear.residual[c, i]
         for a in range(SIZE):
             moved = step[a]
             if moved != 0:
