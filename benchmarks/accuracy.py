@@ -78,22 +78,21 @@ def ringing():
     print(f"  a default session at 25 kHz: {10.2 / (time.process_time() - started):.1f} times real time")
 
 
-def paths():
-    modes = {"x": [(980, 0.05, 1.0)], "y": [(790, 0.04, 1.0)]}
-    for label, count, changes in (("rigid", 40, {}), ("ringing", 20, {"modes": modes})):
-        print(f"{count} paths, {label}: right, silently wrong, angles right, events")
-        judged = [judge_path(random_path(seed, **changes), monitoring=lives.EARLY) for seed in seeds(count)]
-        for first, preset in enumerate(PRESETS):
-            right, wrong, angles, events = zip(
-                *judged[(first - FIRST_SEED) % len(PRESETS) :: len(PRESETS)], strict=True
-            )
-            known = [each for each in angles if not np.isnan(each)]
-            shares = (np.mean(right), np.mean(wrong), np.mean(known or [0]))
-            print(
-                f"  {preset:9}",
-                *(f"{share:6.1%}" for share in shares),
-                [kind for each in events for kind in each],
-            )
+def paths(count=40, **changes):
+    print(f"{count} paths: right, silently wrong, angles right, events")
+    for first, preset in enumerate(PRESETS):
+        own = [seed for seed in seeds(count) if seed % len(PRESETS) == first]
+        judged = [judge_path(random_path(seed, **changes), monitoring=lives.EARLY) for seed in own]
+        right, wrong, angles, events = zip(*judged, strict=True)
+        known = [each for each in angles if not np.isnan(each)]
+        shares = (f"{share:6.1%}" for share in (np.mean(right), np.mean(wrong), np.mean(known or [0])))
+        print(
+            f"  {preset:9}", *shares, [(seed, each) for seed, each in zip(own, events, strict=True) if each]
+        )
+
+
+def ringing_paths():
+    paths(20, modes={"x": [(980, 0.05, 1.0)], "y": [(790, 0.04, 1.0)]})
 
 
 def wear():
@@ -229,7 +228,18 @@ def draw(profiles, path):
 def main():
     named = {
         part.__name__: part
-        for part in (adaptive, sweep, ringing, paths, worn_paths, parts, wear, shift, recordings)
+        for part in (
+            adaptive,
+            sweep,
+            ringing,
+            paths,
+            ringing_paths,
+            worn_paths,
+            parts,
+            wear,
+            shift,
+            recordings,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=named)

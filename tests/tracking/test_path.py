@@ -167,3 +167,13 @@ def test_a_first_loop_is_said_to_be_all_there_is_and_under_a_mirrored_mounting_g
     assert "never_steady" in codes(result.last)
     assert max(abs(result.error(each)) for each in result.estimates if kc(each)) < 0.03
     assert kc(run(loops, signal={"axes": {"x": "fx", "y": "-fy"}}, **QUICK).last) is None
+
+
+def test_modes_do_not_pass_a_face_cut_off_as_a_side_cut():
+    face = random_path(10_018, modes={"x": [(980, 0.05, 1.0)], "y": [(790, 0.04, 1.0)]})
+    last = feed(
+        face.session_config(**QUICK),
+        simulate(face.replace(stock_mm=(30, face.stock_mm[1])))[:20_000].messages(),
+    ).last
+    assert (last.engagement.entry_deg, last.engagement.exit_deg) == pytest.approx((60, 120), abs=4)
+    assert kc(last) == pytest.approx(650 * last.reference_chip_mm**-0.21, rel=0.05)

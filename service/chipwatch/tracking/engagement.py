@@ -98,6 +98,14 @@ def searched(window: Window) -> Fit | None:
     return settled(window, min(fits, key=lambda fit: fit.misfit)) if fits else None
 
 
+def centred(window: Window) -> Window | None:
+    """With a cut of the same width that straddles the tool's path. None for a slot, which does so already."""
+    present = window.setup.geometry.engagement
+    entry = math.acos((math.cos(present.entry) - math.cos(present.exit)) / 2)
+    arc = present._replace(entry=entry, exit=math.pi - entry)
+    return _with(window, arc, (True, True)) if abs(entry - present.entry) > LIMITS.no_wall_rad else None
+
+
 def as_slot(window: Window) -> Fit | None:
     """In a slot the teeth's ripple may cancel, which leaves `searched` nothing to go by."""
     slot = window.setup.geometry.engagement._replace(entry=0.0, exit=math.pi)

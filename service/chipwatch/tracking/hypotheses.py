@@ -15,6 +15,7 @@ class Limits:
     evidence: float = 0.75  # share of the misfit that other modes may leave
     other_arc: float = 0.4  # the same for another arc
     other_depth: float = 0.15  # and for another axial depth, which goes straight into kc
+    spared_modes: int = 2  # by which another arc wins if it only fits as well
     zero_sigmas: float = 3.0  # with the next: how far a fit may put the zero from the measured one for free
     zero_share: float = 0.02  # of the force
     fewest_revolutions: float = 1.9
@@ -109,24 +110,23 @@ def is_other_arc(window: Window, fit: Fit, given: Fit, share: float = LIMITS.oth
     )
 
 
-def _with_modes_and_arc(window: Window, fit: Fit | None, moved: Fit | None) -> Fit | None:
-    """With both free, only a known mean force and several harmonics tell the arc from the ringing."""
-    found = periodic_force(window) if window.zero.measured else None
-    if found is None or found.powers.max() > LIMITS.one_line * found.powers.sum():
-        return fit
-    start = moved or engagement.searched(window)
-    other = start and with_modes(replace(start.window, free_ends=(True, True)))
+def _with_modes_and_arc(window: Window, fit: Fit | None, start: Window | None, share: float) -> Fit | None:
+    """From the arc of `start`, if that leaves this `share` of the misfit at most, or needs fewer modes."""
+    other = start and with_modes(replace(start, free_ends=(True, True)))
     if not other or not acceptance.points_right(other):
         return fit
     other = engagement.settled(other.window, other)
     if fit is None or not acceptance.points_right(fit):
         return other
-    return (
-        other
-        if is_other_arc(window, other, fit, LIMITS.evidence if fit is moved else LIMITS.other_arc)
-        and beats(other, fit)
-        else fit
-    )
+    spared = fit.window.setup.mode_count - other.window.setup.mode_count
+    simpler = spared >= LIMITS.spared_modes and other.misfit <= fit.misfit and badness(other) <= badness(fit)
+    return other if simpler or (is_other_arc(window, other, fit, share) and beats(other, fit)) else fit
+
+
+def _shows_both(window: Window) -> bool:
+    """With both free, only a known mean force and several harmonics tell the arc from the ringing."""
+    found = periodic_force(window) if window.zero.measured else None
+    return found is not None and found.powers.max() <= LIMITS.one_line * found.powers.sum()
 
 
 def improved(window: Window, given: Fit | None, depth: bool) -> Fit | None:
@@ -136,8 +136,14 @@ def improved(window: Window, given: Fit | None, depth: bool) -> Fit | None:
     fit = same_modes = moved or given
     if is_suspicious(fit) and (other := with_modes(window)) and acceptance.points_right(other):
         fit = other if beats(other, fit) else fit
-    if path_is_free and is_suspicious(fit):
-        fit = _with_modes_and_arc(window, fit, moved)
+    if path_is_free and is_suspicious(fit) and _shows_both(window):
+        start = moved or engagement.searched(window)
+        share = LIMITS.evidence if fit is moved else LIMITS.other_arc
+        fit = _with_modes_and_arc(window, fit, start.window if start else None, share)
+    # Enough modes can make a side cut look like a face cut of its width, and hide that from the search.
+    first_modes = fit and fit.window.setup.rings and not window.setup.rings
+    if path_is_free and fit and first_modes and fit.model_error and _shows_both(window):
+        fit = _with_modes_and_arc(window, fit, engagement.centred(window), LIMITS.other_arc)
     # Modes smear an edge as the helix does, so only a rigid dynamometer shows the depth.
     shows_depth = same_modes and acceptance.has_pattern(same_modes) and not window.setup.rings
     if depth and path_is_free and fit and same_modes and shows_depth and is_suspicious(same_modes):

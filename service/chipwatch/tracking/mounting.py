@@ -43,10 +43,9 @@ def others(window: Window) -> Iterator[Window]:
 
 
 def _score(fit: Fit) -> float:
-    modes = fit.window.setup.modes
     error = hypotheses.badness(fit) + acceptance.stray_misfit(fit)
     error /= hypotheses.LIMITS.other_arc if fit.window.setup.engagement else 1.0
-    return fit.misfit - fit.model_error + error * (1 + LIMITS.mode_cost) ** (len(modes.x) + len(modes.y))
+    return fit.misfit - fit.model_error + error * (1 + LIMITS.mode_cost) ** fit.window.setup.mode_count
 
 
 def fitting(window: Window, configured: Fit | None) -> list[Fit]:

@@ -153,6 +153,10 @@ class Setup:
     def rings(self) -> bool:
         return bool(self.modes.x or self.modes.y)
 
+    @property
+    def mode_count(self) -> int:
+        return len(self.modes.x) + len(self.modes.y)
+
     @cached_property
     def published_modes(self) -> Dynamometer:
         return Dynamometer.model_validate({"modes": self.modes.model_dump()})
