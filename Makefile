@@ -8,10 +8,11 @@ BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 demo: $(VENV)/.has-files
 	"$(BIN)/python" -m chipwatch demo $(ARGS)
 
-# The kernels are compiled first, so that the workers do not each compile them at once.
+# The kernels are compiled first, so that the workers do not each compile them at once. Many tests wait
+# for a lease or a time-out, so there are three workers even on two cores.
 test: $(VENV)/.has-test
 	"$(BIN)/python" -c "from chipwatch.compiler import compile_kernels; compile_kernels()"
-	"$(BIN)/python" -m pytest -n 2 $(ARGS)
+	"$(BIN)/python" -m pytest -n 3 --dist worksteal $(ARGS)
 
 bench: $(VENV)/.has-bench
 	"$(BIN)/python" -m benchmarks $(ARGS)
