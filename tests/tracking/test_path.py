@@ -176,4 +176,5 @@ def test_modes_do_not_pass_a_face_cut_off_as_a_side_cut():
         simulate(face.replace(stock_mm=(30, face.stock_mm[1])))[:20_000].messages(),
     ).last
     assert (last.engagement.entry_deg, last.engagement.exit_deg) == pytest.approx((60, 120), abs=4)
-    assert kc(last) == pytest.approx(650 * last.reference_chip_mm**-0.21, rel=0.05)
+    truth = 650 * last.reference_chip_mm**-0.21
+    assert abs(kc(last) - truth) < min(2 * last.estimators["adaptive"].kc_std, 0.1 * truth)

@@ -25,9 +25,7 @@ class Limits:
     still_sigmas: float = 4.0
     kept_revolutions: int = 14
     same_feed: float = 0.06  # of its logarithm, and a sigma: within this it is the announced one
-    reported_feed: float = (
-        0.025  # the same, and half a sigma, beyond which a control's next report is awaited
-    )
+    reported_feed: float = 0.025  # the same, and half a sigma, while the announced feed keeps changing
     message_s: float = 0.7  # that a control may take to report it
     usual_rad: float = (
         0.025  # and a sigma: so near the stated or the last direction, or square to it, is that
@@ -38,12 +36,16 @@ class Limits:
 
 
 LIMITS = Limits()
+_LONG_AGO = 10**6  # revolutions
 
 
 class Rest(Stateful):
     """The feed of a path is a logarithm, of mm."""
 
-    STATE = ("recent", "sigmas", "held", "resting", "level", "level_age", "from_air", "is_usual")
+    STATE = (
+        "recent", "sigmas", "held", "resting", "level", "level_age", "feed_mm", "feed_age",
+        "from_air", "is_usual",
+    )  # fmt: skip
 
     def __init__(self, from_air: bool = False) -> None:
         self.from_air, self.sigmas = from_air, np.zeros(4)
@@ -51,6 +53,7 @@ class Rest(Stateful):
             0.0,
             0,
         )  # the fitted less the announced feed, and for how many revolutions
+        self.feed_mm, self.feed_age = 0.0, _LONG_AGO  # the announced feed, and since when
         self.is_usual = True  # the last lock's direction is, or else its ratio of the forces is the old one
         self.interrupt()
 
@@ -61,7 +64,9 @@ class Rest(Stateful):
 
     def note(self, window: Window, path: Floats, sigmas: Floats) -> None:
         """A slow turn shows only over many revolutions, so all that are kept must agree with the last few."""
-        count, level = LIMITS.revolutions, path.item(FEED) - math.log(window.setup.cut.feed_per_tooth_mm)
+        count, feed_mm = LIMITS.revolutions, window.setup.cut.feed_per_tooth_mm
+        self.feed_age = self.feed_age + 1 if self.feed_mm in (0, feed_mm) else 0
+        self.feed_mm, level = feed_mm, path.item(FEED) - math.log(feed_mm)
         if abs(level - self.level) > LIMITS.same_feed + 2 * sigmas[FEED]:
             self.level, self.level_age = level, 0
         self.level_age, self.sigmas = self.level_age + 1, sigmas
@@ -89,8 +94,11 @@ class Rest(Stateful):
         may_be_told = late_feed or (
             feed < 0 and not self.from_air
         )  # the first corner brings the first message
-        unsure = abs(feed) > LIMITS.reported_feed + self.sigmas.item(FEED) / 2 if late_feed else differs
-        if unsure and may_be_told and self.level_age * setup.revolution_s < LIMITS.message_s:
+        # While a control reports a slow-down, its next report is worth waiting for at a smaller difference.
+        reporting = self.feed_age * setup.revolution_s < LIMITS.message_s
+        unsure = differs or (reporting and abs(feed) > LIMITS.reported_feed + self.sigmas.item(FEED) / 2)
+        waited = max(self.resting, self.level_age)  # fast wear moves the level, and noise breaks the rest
+        if unsure and may_be_told and waited * setup.revolution_s < LIMITS.message_s:
             return None
         present = setup.geometry.engagement
         turned = self._direction(turned, present.turned, feed, differs)
