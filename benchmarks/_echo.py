@@ -16,7 +16,7 @@ app = FastAPI()
 async def echo(websocket: WebSocket):
     link = Link.of(websocket)
     await websocket.accept()
-    while messages := await link.messages():
+    while messages := await link.messages(lambda _: False):
         link.write(message.data.decode() for message in messages)
 
 

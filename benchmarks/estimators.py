@@ -88,6 +88,6 @@ def main():
     for name, cost in (own | theirs).items():
         print(f"{name:12} {cost:8.1f} µs a used sample")
     ratio = theirs["filterpy"] / own["enkf_star"]
-    print(f"enkf_star is {ratio:.0f} times filterpy (1000 wanted: {verdict(ratio >= 1000)})")
+    print(f"enkf_star is {ratio:.0f} times filterpy (1800 wanted: {verdict(ratio >= 1800)})")
     print(f"enkf_star is {theirs['NumPy EnKF*'] / own['enkf_star']:.0f} times NumPy")
     print(f"rls is {theirs['padasip'] / own['rls']:.0f} times padasip")

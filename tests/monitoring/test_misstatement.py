@@ -1,5 +1,7 @@
 import pytest
 
+from chipwatch.monitoring.misstatement import Misstatement
+from chipwatch.monitoring.reading import Reading
 from chipwatch.protocol.commands import CutChange
 from chipwatch_sim import simulate
 from tests.support.cuts import codes, feed, kc
@@ -43,3 +45,10 @@ def test_a_change_that_is_announced_late_ends_the_false_wear():
     result = run(scenario, [CutChange(index=50_000, axial_depth_mm=2.8)])
     assert result.at(49_000).wear.kc_percent > 35 and "cut_corrected" not in codes(result.last)
     assert result.last.wear.kc_percent == pytest.approx(10, abs=2.5)
+
+
+def test_a_feed_that_is_reported_a_little_differently_holds_no_reading_back():
+    judge = Misstatement().judge
+    judge(Reading(0.0, [2000.0, 1000.0], [0.0, 0.0], [100.0, 100.0], [0.1, 2.0, 3.0]))
+    worn = Reading(5.0, [2600.0, 1500.0], [0.0, 0.0], [130.0, 150.0], [0.1001, 2.0, 3.0])
+    assert judge(worn).readings == [worn]

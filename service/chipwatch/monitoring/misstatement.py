@@ -50,7 +50,7 @@ class Misstatement:
         if reading.time_s > self.corrected_s + LIMITS.on_trial_s:
             self.factors = None
         recent, count = self.recent, LIMITS.judged_revolutions
-        restated = recent is not None and reading.stated_mm != recent.stated_mm
+        restated = recent is not None and _is_restated(recent, reading)
         if recent is None or not (restated or self.factors):
             return self._count([reading])
         self.held.append(reading)
@@ -88,6 +88,13 @@ class Misstatement:
                 recent.kc = _towards(recent.kc, reading.kc, LIMITS.recent_gain)
                 recent.force_n = _towards(recent.force_n, reading.force_n, LIMITS.recent_gain)
         return Judged(readings, factors)
+
+
+def _is_restated(before: Reading, now: Reading) -> bool:
+    """By enough to explain a jump. The feed that a control reports is never quite the same twice."""
+    return any(
+        abs(new / old - 1) > LIMITS.same for old, new in zip(before.stated_mm, now.stated_mm, strict=True)
+    )
 
 
 def _factors(before: Reading, now: Reading) -> list[float]:
