@@ -124,12 +124,12 @@ def normal_equations(linear: Linear, weights: Weights, encoder: bool) -> Equatio
 def residual_after(linear: Linear, step: Vector) -> Floats:
     out, slopes = np.empty(linear.residual.shape), linear.slopes
     for c in range(slopes.shape[0]):
-        for i in range(out.shape[1]):
+        for i in range(slopes.shape[2]):
             out[c, i] = linear.residual[c, i]
         for a in range(SIZE):
             moved = step[a]
             if moved != 0:
-                for i in range(out.shape[1]):
+                for i in range(slopes.shape[2]):
                     out[c, i] -= moved * slopes[c, a, i]
     return out
 
